@@ -2,9 +2,9 @@
 
 BUILD_PACKAGES := build-essential clang llvm m4 pkg-config libelf-dev zlib1g-dev \
     protobuf-compiler libprotobuf-dev
-LAB_PACKAGES := qemu-system-x86 busybox-static tcpdump iproute2 ethtool
+LAB_PACKAGES := qemu-system-x86 busybox-static tcpdump iproute2 ethtool dhcpcd-base
 TEST_PACKAGES := curl tshark dpdk-dev shellcheck etcd-server libvirt-daemon \
-    libvirt-daemon-driver-qemu libvirt-clients
+    libvirt-daemon-driver-qemu libvirt-clients prometheus graphviz iputils-ping traceroute
 
 export PATH := $(PATH):$(HOME)/.cargo/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)

@@ -11,13 +11,12 @@ use measure::Cycles;
 use segue_api::{Function, Mode};
 use segue_forwarder::plane::{HoldLimits, Side};
 use segue_testkit::{
-    Cable, HostRig, Nic, Replay, locator, moving,
+    Cable, HostRig, Nic, Replay, ip, locator, moving,
     packets::{CLIENT, udp, with_srh},
-    vm,
 };
 
 fn arriving(len: usize) -> Vec<u8> {
-    with_srh(&udp(CLIENT, vm(1).ipv6, 0, len), &[locator(2).sid(Function::Bfw).0], 0)
+    with_srh(&udp(CLIENT, ip(1), 0, len), &[locator(2).sid(Function::Bfw).0], 0)
 }
 
 fn cost(criterion: &mut Criterion<Cycles>) {

@@ -13,9 +13,9 @@ use segue_forwarder::{
     plane::{HoldLimits, Side},
 };
 use segue_testkit::{
-    FrontEnd, HostRig, Nic, Replay, Rig, locator, moving,
+    FrontEnd, HostRig, Nic, Replay, Rig, ip, locator, moving,
     packets::{CLIENT, udp, with_srh},
-    running, vm,
+    running,
 };
 
 /// A frame of 78 bytes, before its SRH.
@@ -60,7 +60,7 @@ fn case(
 fn behaviours(criterion: &mut Criterion<Cycles>) {
     let mut group = criterion.benchmark_group("srv6");
     group.throughput(Throughput::Elements(VECTOR_SIZE as u64));
-    let packet = udp(CLIENT, vm(1).ipv6, 0, PACKET_LEN);
+    let packet = udp(CLIENT, ip(1), 0, PACKET_LEN);
     let sid = |node, function| locator(node).sid(function).0;
     let migrating = moving(1, 2, Mode::ZeroLoss);
     let mut rows = Vec::new();
@@ -71,7 +71,7 @@ fn behaviours(criterion: &mut Criterion<Cycles>) {
         rows.extend(case(&mut group, name, &gateway, Side::Outside, None));
     }
     let leaving =
-        with_srh(&udp(vm(1).ipv6, CLIENT, 0, PACKET_LEN), &[sid(Rig::GATEWAY, Function::Fw)], 0);
+        with_srh(&udp(ip(1), CLIENT, 0, PACKET_LEN), &[sid(Rig::GATEWAY, Function::Fw)], 0);
     let gateway = Rig::gateway(Replay::new(&leaving), Replay::default());
     rows.extend(case(&mut group, "end-and-exit", &gateway, Side::Fabric, None));
 

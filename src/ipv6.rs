@@ -2,12 +2,9 @@
 
 use std::net::Ipv6Addr;
 
-use ipnet::Ipv6Net;
-
-use crate::graph::DropReason;
+use crate::{graph::DropReason, ip::Problem};
 
 pub const HEADER_LEN: usize = 40;
-pub const ETHERTYPE: [u8; 2] = [0x86, 0xdd];
 pub const MIN_MTU: usize = 1280;
 /// The most extension headers that are walked.
 pub const MAX_EXTENSIONS: usize = 8;
@@ -20,6 +17,7 @@ pub const ICMP: u8 = 58;
 pub const DESTINATION_OPTIONS: u8 = 60;
 
 const NEXT_HEADER_AT: usize = 6;
+const FLOW_LABEL_MASK: u32 = 0xf_ffff;
 
 /// The fixed header, borrowed from a packet whose length has been checked.
 pub struct Header<B>(B);
@@ -38,6 +36,11 @@ impl<B: std::ops::Deref<Target = [u8; HEADER_LEN]>> Header<B> {
     #[inline]
     pub fn version(&self) -> u8 {
         self.0[0] >> 4
+    }
+
+    #[inline]
+    pub fn flow_label(&self) -> u32 {
+        u32::from_be_bytes(self.0.as_chunks().0[0]) & FLOW_LABEL_MASK
     }
 
     #[inline]
@@ -62,6 +65,12 @@ impl<B: std::ops::Deref<Target = [u8; HEADER_LEN]>> Header<B> {
 }
 
 impl Header<&mut [u8; HEADER_LEN]> {
+    #[inline]
+    pub fn set_flow_label(&mut self, label: u32) {
+        let word = &mut self.0.as_chunks_mut().0[0];
+        *word = (u32::from_be_bytes(*word) & !FLOW_LABEL_MASK | label).to_be_bytes();
+    }
+
     #[inline]
     pub fn set_payload_len(&mut self, len: usize) {
         self.0[4..6].copy_from_slice(&(len as u16).to_be_bytes());
@@ -90,53 +99,15 @@ pub fn is_routable(address: Ipv6Addr) -> bool {
     (0x0001..0xfe80).contains(&address.segments()[0])
 }
 
-/// A few prefixes, kept in the form that is quickest to compare with.
-pub struct Prefixes(Vec<(u128, u128)>);
-
-impl Prefixes {
-    pub fn new(prefixes: &[Ipv6Net]) -> Self {
-        Self(
-            prefixes
-                .iter()
-                .map(|prefix| (word(prefix.network()), word(prefix.netmask())))
-                .collect(),
-        )
-    }
-
-    #[inline]
-    pub fn contains(&self, address: Ipv6Addr) -> bool {
-        self.0.iter().any(|&(network, mask)| word(address) & mask == network)
-    }
-}
-
-/// An address as it lies in memory, for comparing and hashing without swapping bytes.
+/// The length that the header gives the packet, which has that many bytes or more.
 #[inline]
-pub fn word(address: Ipv6Addr) -> u128 {
-    u128::from_ne_bytes(address.octets())
-}
-
-/// Why a packet cannot go on, and what its sender is to be told (RFC 4443).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Problem {
-    Silent(DropReason),
-    TimeExceeded,
-    TooBig { mtu: u16 },
-    Parameter { reason: DropReason, code: u8, pointer: u16 },
-}
-
-impl Problem {
-    pub fn reason(self) -> DropReason {
-        match self {
-            Self::Silent(reason) | Self::Parameter { reason, .. } => reason,
-            Self::TimeExceeded => DropReason::HopLimit,
-            Self::TooBig { .. } => DropReason::TooBig,
-        }
-    }
-}
-
-impl From<DropReason> for Problem {
-    fn from(reason: DropReason) -> Self {
-        Self::Silent(reason)
+pub fn checked_len(packet: &[u8]) -> Result<usize, DropReason> {
+    let header = header(packet)?;
+    let len = HEADER_LEN + header.payload_len();
+    match header.version() {
+        6 if len <= packet.len() => Ok(len),
+        6 => Err(DropReason::Truncated),
+        _ => Err(DropReason::NotIp),
     }
 }
 

@@ -1,13 +1,20 @@
 //! Segue's data path. A role, host or gateway, assembles a [`graph`] from [`nodes`] and runs it on
-//! a [`worker`] over the tables and ports of a [`plane`].
+//! each [`worker`] over the tables and ports of a [`plane`].
 
+pub mod checksum;
 pub mod daemon;
+pub mod ethernet;
 pub mod graph;
+pub mod ip;
+pub mod ipv4;
 pub mod ipv6;
 pub mod kernel;
 pub mod nodes;
+pub mod offload;
 pub mod plane;
+mod report;
 pub mod srv6;
 pub mod vhost;
+mod watch;
 pub mod worker;
 pub mod xdp;

@@ -1,6 +1,6 @@
-//! The thread that runs a graph, and the handle through which other threads change its plane.
+//! The threads that run a graph each, and the handles through which others change their planes.
 //!
-//! The worker polls while packets flow and sleeps when they stop. Commands run between vectors,
+//! A worker polls while packets flow and sleeps when they stop. Commands run between vectors,
 //! and their callers wait for them, so a command that has returned is in force.
 
 use std::{
@@ -13,11 +13,13 @@ use std::{
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError};
 use mio::{Events, Interest, Poll, Registry, Token, Waker, unix::SourceFd};
-use segue_api::report::{Report, Totals};
+use rustix::thread::{CpuSet, sched_setaffinity};
+use segue_api::report::Report;
 
 use crate::{
     graph::Graph,
-    plane::{Plane, PortId, Uplink},
+    plane::{Plane, PortId, WorkerId},
+    report,
 };
 
 /// How long the worker polls after the last packet, and how often it looks for kicks meanwhile.
@@ -30,6 +32,8 @@ const WAKE_ONLY: Token = Token(1 << 16);
 pub struct Forwarder {
     pub graph: Graph<Plane>,
     pub plane: Plane,
+    /// The CPU that its worker is pinned to.
+    pub cpu: Option<usize>,
 }
 
 impl Forwarder {
@@ -39,33 +43,59 @@ impl Forwarder {
         self.plane.uplinks.flush();
         self.graph.poll(&mut self.plane)
     }
+}
+
+/// All workers of a daemon.
+#[derive(Clone)]
+pub struct Workers(Arc<[Worker]>);
+
+impl Workers {
+    pub fn spawn(forwarders: impl IntoIterator<Item = Forwarder>) -> io::Result<Self> {
+        forwarders.into_iter().map(Worker::spawn).collect::<io::Result<_>>().map(Self)
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &Worker> {
+        self.0.iter()
+    }
+
+    pub fn get(&self, id: WorkerId) -> &Worker {
+        &self.0[usize::from(id.0)]
+    }
+
+    /// For questions that every worker would answer alike.
+    pub fn first(&self) -> &Worker {
+        &self.0[0]
+    }
+
+    pub fn home(&self, port: PortId) -> &Worker {
+        self.after(port, 0)
+    }
+
+    /// The worker that comes `offset` places after the home of `port`.
+    pub fn after(&self, port: PortId, offset: usize) -> &Worker {
+        &self.0[(usize::from(port.home(self.0.len()).0) + offset) % self.0.len()]
+    }
+
+    /// Runs `command` on each worker in turn.
+    pub fn each<R: Send + 'static>(
+        &self,
+        command: impl FnOnce(&mut Forwarder) -> R + Clone + Send + 'static,
+    ) -> Vec<R> {
+        self.iter().map(|worker| worker.call(command.clone())).collect()
+    }
 
     pub fn report(&self) -> Report {
-        let Plane { ports, uplinks, gates, errors, .. } = &self.plane;
-        let nodes = self.graph.report();
-        let (from_guests, to_guests) = ports.totals();
-        let totals = Totals {
-            received: from_guests + uplinks.iter().map(|uplink| uplink.received).sum::<u64>(),
-            generated: errors.generated + gates.sent,
-            sent: to_guests
-                + gates.returned
-                + uplinks.iter().map(|uplink| uplink.sent).sum::<u64>(),
-            held: self.plane.held() as u64,
-            dropped: nodes.iter().flat_map(|node| node.drops.values()).sum(),
-        };
-        let uplinks = uplinks.iter().map(Uplink::report).collect();
-        Report { totals, nodes, ports: ports.report(), uplinks, marker_timeouts: gates.timeouts }
+        report::sum(self.each(|forwarder| report::Part::of(forwarder)))
     }
 }
 
 type Command = Box<dyn FnOnce(&mut Forwarder) + Send>;
 
-/// The worker ends when its last handle is dropped.
-#[derive(Clone)]
+/// The worker ends when this is dropped.
 pub struct Worker {
-    // Declared first: the channel must be closed by the time the last `Bell` rings.
+    // Declared first: the channel must be closed by the time the `Bell` rings.
     commands: Sender<Command>,
-    bell: Arc<Bell>,
+    bell: Bell,
     registry: Arc<Registry>,
 }
 
@@ -78,21 +108,32 @@ impl Drop for Bell {
 }
 
 impl Worker {
-    pub fn spawn(forwarder: Forwarder) -> io::Result<Self> {
+    fn spawn(forwarder: Forwarder) -> io::Result<Self> {
         let poll = Poll::new()?;
         let registry = Arc::new(poll.registry().try_clone()?);
-        for fd in forwarder.plane.uplinks.iter().flat_map(|uplink| uplink.wire.descriptors()) {
+        let (Plane { uplinks, crew, .. }, cpu) = (&forwarder.plane, forwarder.cpu);
+        let name = format!("worker-{}", crew.me.0);
+        let wires = uplinks.iter().flat_map(|uplink| uplink.wire.descriptors());
+        for fd in wires.chain([crew.descriptor()]) {
             registry.register(&mut SourceFd(&fd), WAKE_ONLY, Interest::READABLE)?;
         }
         let waker = Arc::new(Waker::new(&registry, WAKE_ONLY)?);
-        let bell = Arc::new(Bell(waker.clone()));
+        let bell = Bell(waker.clone());
         let (commands, inbox) = crossbeam_channel::bounded(MAX_PENDING_COMMANDS);
-        thread::Builder::new().name("worker".into()).spawn(move || {
+        thread::Builder::new().name(name).spawn(move || {
             // Closing the waker would take its last event with it.
             let _waker = waker;
             run(forwarder, poll, &inbox);
         })?;
-        Ok(Self { commands, bell, registry })
+        let worker = Self { commands, bell, registry };
+        if let Some(cpu) = cpu {
+            let mut only = CpuSet::new();
+            only.set(cpu);
+            worker.call(move |_| sched_setaffinity(None, &only)).map_err(|error| {
+                io::Error::other(format!("cannot pin a worker to CPU {cpu}: {error}"))
+            })?;
+        }
+        Ok(worker)
     }
 
     /// Runs `command` on the worker, between two vectors, and returns its result.

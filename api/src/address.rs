@@ -1,6 +1,6 @@
 //! MAC addresses, locators and SIDs.
 //!
-//! A SID is the first 64 bits of a node's locator, a 16-bit function, and 48 bits of zeros
+//! A SID is the first 64 bits of a node's locator, a 16-bit function, and a 48-bit [`Argument`]
 //! (LOC:FUNCT:ARG, RFC 8986 section 3.1).
 
 use std::{fmt, net::Ipv6Addr, str::FromStr};
@@ -8,7 +8,7 @@ use std::{fmt, net::Ipv6Addr, str::FromStr};
 use ipnet::Ipv6Net;
 use serde::{Deserialize, Serialize};
 
-use crate::Invalid;
+use crate::{Invalid, NetworkId, Prefix, link::Tag};
 
 /// An Ethernet address.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -23,10 +23,17 @@ impl Mac {
 impl FromStr for Mac {
     type Err = Invalid;
 
-    /// Accepts `52:54:00:ab:cd:ef`, `52-54-00-AB-CD-EF`, `5254.00ab.cdef` and `525400abcdef`.
+    /// Accepts `52:54:00:0a:cd:ef`, `52:54:0:a:cd:ef`, `52-54-00-0A-CD-EF`, `5254.000a.cdef`,
+    /// `525400-0acdef` and `5254000acdef`.
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let groups: Vec<&str> = text.split([':', '-', '.']).collect();
-        let valid = matches!(groups.len(), 1 | 3 | 6)
+        let mut groups: Vec<String> = text.trim().split([':', '-', '.']).map(Into::into).collect();
+        if groups.len() == 6 {
+            groups
+                .iter_mut()
+                .filter(|group| group.len() == 1)
+                .for_each(|group| group.insert(0, '0'));
+        }
+        let valid = matches!(groups.len(), 1 | 2 | 3 | 6)
             && groups.iter().all(|group| {
                 group.len() == 12 / groups.len() && group.bytes().all(|b| b.is_ascii_hexdigit())
             });
@@ -60,11 +67,39 @@ pub enum Function {
     Bfw = 3,
     /// Takes the end markers that this node sent, on their return.
     Marker = 4,
+    /// End.DT4, from RFC 8986.
+    Dt4 = 5,
+    /// End.DT6, from RFC 8986.
+    Dt6 = 6,
+}
+
+impl Function {
+    pub const ALL: [Self; 6] = [Self::Fw, Self::Fwp, Self::Bfw, Self::Marker, Self::Dt4, Self::Dt6];
+
+    pub fn name(self) -> &'static str {
+        ["fw", "fwp", "bfw", "marker", "dt4", "dt6"][self as usize - 1]
+    }
+}
+
+/// The last 48 bits of a SID: a tag, where the packet has no SRH to carry it, and the network.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Argument {
+    pub tag: Tag,
+    pub network: NetworkId,
 }
 
 /// An SRv6 segment identifier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Sid(pub Ipv6Addr);
+
+impl Sid {
+    /// `node` is the first address of a locator.
+    #[inline]
+    pub fn new(node: Ipv6Addr, function: Function, Argument { tag, network }: Argument) -> Self {
+        let function = (function as u128) << Locator::FUNCTION_SHIFT;
+        Self((node.to_bits() | function | u128::from(tag.0) << 32 | u128::from(network.0)).into())
+    }
+}
 
 /// The prefix that the fabric routes to one host or gateway; /64 or shorter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -84,15 +119,21 @@ impl Locator {
 
     #[inline]
     pub fn sid(self, function: Function) -> Sid {
-        Sid((self.0.addr().to_bits() | (function as u128) << Self::FUNCTION_SHIFT).into())
+        Sid::new(self.0.addr(), function, Argument::default())
     }
 
     /// The function that `address` names on this node, if it is one of its SIDs.
     #[inline]
-    pub fn function(self, address: Ipv6Addr) -> Option<Function> {
-        [Function::Fw, Function::Fwp, Function::Bfw, Function::Marker]
-            .into_iter()
-            .find(|&f| self.sid(f).0 == address)
+    pub fn function(self, address: Ipv6Addr) -> Option<(Function, Argument)> {
+        let bits = address.to_bits();
+        let number = usize::from((bits >> Self::FUNCTION_SHIFT) as u16);
+        let function = *Function::ALL.get(number.checked_sub(1)?)?;
+        let argument = Argument { tag: Tag((bits >> 32) as u16), network: NetworkId(bits as u32) };
+        (bits >> 64 == self.0.addr().to_bits() >> 64).then_some((function, argument))
+    }
+
+    pub fn overlaps_prefix(self, prefix: Prefix) -> bool {
+        prefix.overlaps(ipnet::IpNet::V6(self.0).into())
     }
 
     pub fn overlaps(self, other: Self) -> bool {
@@ -104,8 +145,8 @@ impl FromStr for Locator {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        match text.parse::<Ipv6Net>() {
-            Ok(net) if (16..=64).contains(&net.prefix_len()) && net == net.trunc() => Ok(Self(net)),
+        match text.parse().map(Prefix::mapped) {
+            Ok(net) if (16..=64).contains(&net.prefix_len()) => Ok(Self(net)),
             _ => Err(Invalid {
                 kind: "locator",
                 value: text.to_owned(),
@@ -131,7 +172,14 @@ mod tests {
 
     #[test]
     fn a_mac_is_read_in_every_usual_spelling() {
-        for text in ["52:54:00:ab:cd:ef", "52-54-00-AB-CD-EF", "5254.00ab.cdef", "525400ABcdef"] {
+        for text in [
+            "52:54:00:ab:cd:ef",
+            "52-54-00-AB-CD-EF",
+            "5254.00ab.cdef",
+            "525400ABcdef",
+            "52:54:0:ab:cd:ef",
+            "525400-abcdef",
+        ] {
             assert_eq!(text.parse(), Ok(Mac([0x52, 0x54, 0, 0xab, 0xcd, 0xef])));
         }
         for text in ["", "52:54:00:ab:cd", "52:54:00:ab:cd:eg", "+25400abcdef", "525:4:00:ab:cd:ef"]
@@ -144,8 +192,13 @@ mod tests {
     fn sids_put_the_function_after_the_first_64_bits() {
         let locator: Locator = "fc00:0:1::/48".parse().unwrap();
         assert_eq!(locator.sid(Function::Bfw).0.to_string(), "fc00:0:1:0:3::");
-        assert_eq!(locator.function("fc00:0:1:0:2::".parse().unwrap()), Some(Function::Fwp));
-        assert_eq!(locator.function("fc00:0:1:0:2::1".parse().unwrap()), None);
+        let argument = Argument { tag: Tag(3), network: NetworkId(0x10007) };
+        let sid = Sid::new(locator.prefix().addr(), Function::Fwp, argument).0;
+        assert_eq!(sid.to_string(), "fc00:0:1:0:2:3:1:7");
+        assert_eq!(locator.function(sid), Some((Function::Fwp, argument)));
+        for other in ["fc00:0:1:0:7::", "fc00:0:1::", "fc00:0:1:1:2::"] {
+            assert_eq!(locator.function(other.parse().unwrap()), None);
+        }
         assert!("fc00::1/48".parse::<Locator>().is_err());
         assert!("fc00::/80".parse::<Locator>().is_err());
     }
@@ -159,9 +212,9 @@ mod tests {
         }
 
         #[test]
-        fn text_that_parses_as_a_mac_has_twelve_digits(text in "[0-9a-fé+:.-]{0,20}") {
+        fn text_that_parses_as_a_mac_has_six_to_twelve_digits(text in "[0-9a-fé+:.-]{0,20}") {
             let digits = text.chars().filter(char::is_ascii_hexdigit).count();
-            prop_assert!(text.parse::<Mac>().is_err() || digits == 12);
+            prop_assert!(text.parse::<Mac>().is_err() || (6..=12).contains(&digits));
         }
     }
 }

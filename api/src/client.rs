@@ -25,8 +25,8 @@ use tokio_rustls::TlsConnector;
 use utoipa::ToSchema;
 
 use crate::{
-    DrainPlan, Event, Invalid, Move, MoveId, MoveRequest, Name, Node, NodeStatus, Vm, VmStatus,
-    link,
+    Declaration, Differences, DrainPlan, Event, Invalid, Move, MoveId, MoveRequest, Name, Network,
+    Node, NodeStatus, Vm, VmStatus, link,
     report::{LocationReport, Report},
     tls,
 };
@@ -137,6 +137,10 @@ impl Client {
         Ok(Self { endpoints, tls: identity.map(tls::connector).transpose()? })
     }
 
+    pub fn endpoints(&self) -> &[Endpoint] {
+        &self.endpoints
+    }
+
     pub async fn nodes(&self) -> Result<Vec<NodeStatus>> {
         self.get("/v1/nodes").await
     }
@@ -164,6 +168,18 @@ impl Client {
 
     pub async fn remove_vm(&self, name: &Name) -> Result<VmStatus> {
         self.call(Method::DELETE, &format!("/v1/vms/{name}"), Vec::new()).await
+    }
+
+    pub async fn networks(&self) -> Result<Vec<Network>> {
+        self.get("/v1/networks").await
+    }
+
+    pub async fn remove_network(&self, name: &Name) -> Result<Network> {
+        self.call(Method::DELETE, &format!("/v1/networks/{name}"), Vec::new()).await
+    }
+
+    pub async fn apply(&self, declaration: &Declaration) -> Result<Differences> {
+        self.post("/v1/apply", declaration).await
     }
 
     /// Oldest first.
@@ -225,6 +241,11 @@ impl Client {
         self.get("/v1/locations").await
     }
 
+    /// Has a forwarder read its configuration file again.
+    pub async fn reload(&self) -> Result<()> {
+        self.post("/v1/reload", &()).await
+    }
+
     /// Announces `node` to the controller and returns its [`link`].
     pub async fn link(&self, node: &Node) -> Result<TokioIo<Upgraded>> {
         let response = self.send(Method::POST, "/v1/link", serde_json::to_vec(node)?, true).await?;
@@ -233,6 +254,28 @@ impl Client {
 
     pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
         self.call(Method::GET, path, Vec::new()).await
+    }
+
+    pub async fn post<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T> {
+        self.call(Method::POST, path, serde_json::to_vec(body)?).await
+    }
+
+    /// Calls `begun` once the request is accepted, and then shows `take` the answer as it arrives,
+    /// until it ends or `take` returns false.
+    pub async fn stream(
+        &self,
+        path: &str,
+        body: &impl Serialize,
+        begun: impl FnOnce(),
+        mut take: impl FnMut(&[u8]) -> bool,
+    ) -> Result<()> {
+        let mut answer =
+            self.send(Method::POST, path, serde_json::to_vec(body)?, false).await?.into_body();
+        begun();
+        while let Some(frame) = answer.frame().await
+            && take(&frame?.into_data().unwrap_or_default())
+        {}
+        Ok(())
     }
 
     async fn call<T: DeserializeOwned>(

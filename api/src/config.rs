@@ -12,7 +12,7 @@ use std::{
 use serde::de::DeserializeOwned;
 pub use toml::Spanned;
 
-const MAX_BYTES: u64 = 1 << 20;
+const MAX_BYTES: u64 = 16 << 20;
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
@@ -24,7 +24,7 @@ pub struct ConfigFile {
 }
 
 impl ConfigFile {
-    /// Reads UTF-8, or UTF-16 with a byte-order mark, up to 1 MiB.
+    /// Reads UTF-8, or UTF-16 with a byte-order mark, up to 16 MiB.
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
         let error = |cause: &dyn fmt::Display| ConfigError(format!("{}: {cause}", path.display()));
         let mut bytes = Vec::new();
@@ -32,7 +32,7 @@ impl ConfigFile {
             .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
             .map_err(|cause| error(&cause))?;
         if bytes.len() as u64 > MAX_BYTES {
-            return Err(error(&"larger than 1 MiB; is this the right file?"));
+            return Err(error(&"larger than 16 MiB; is this the right file?"));
         }
         let text = decode(&bytes).ok_or_else(|| error(&"not valid text; save it as UTF-8"))?;
         Ok(Self { path: path.to_owned(), text })

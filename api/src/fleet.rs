@@ -1,12 +1,14 @@
 //! The things the controller keeps: nodes, VMs and their locations.
 
-use std::{fmt, net::Ipv6Addr};
+use std::{
+    fmt,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+};
 
-use ipnet::Ipv6Net;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::{Locator, Mac, Mode, Move, MoveId, Name};
+use crate::{Block, Locator, Mac, Mode, Move, MoveId, Name, Network, NetworkId, Prefix};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
@@ -34,8 +36,7 @@ pub struct Node {
     pub capacity: Capacity,
     /// Of a gateway.
     #[serde(default)]
-    #[schema(value_type = Vec<String>)]
-    pub vm_prefixes: Vec<Ipv6Net>,
+    pub vm_prefixes: Vec<Prefix>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -48,8 +49,17 @@ pub struct NodeStatus {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Vm {
     pub name: Name,
-    #[schema(value_type = String, format = Ipv6)]
-    pub ipv6: Ipv6Addr,
+    #[serde(default = "Network::default_name")]
+    pub network: Name,
+    #[serde(default)]
+    #[schema(value_type = Option<String>, format = Ipv6)]
+    pub ipv6: Option<Ipv6Addr>,
+    #[serde(default)]
+    #[schema(value_type = Option<String>, format = Ipv4)]
+    pub ipv4: Option<Ipv4Addr>,
+    /// Further addresses, and prefixes that are routed to it.
+    #[serde(default)]
+    pub addresses: Vec<Prefix>,
     pub mac: Mac,
     /// What it takes of a host's capacity.
     #[serde(default)]
@@ -57,6 +67,36 @@ pub struct Vm {
     /// A drain keeps the VMs of one group on different hosts.
     #[serde(default)]
     pub group: Option<Name>,
+}
+
+impl Vm {
+    pub const MAX_ADDRESSES: usize = 16;
+
+    /// One in the default network that has no address yet.
+    pub fn new(name: Name, mac: Mac) -> Self {
+        let (ipv6, ipv4, addresses, memory_mib, group) = Default::default();
+        Self {
+            name,
+            network: Network::default_name(),
+            ipv6,
+            ipv4,
+            addresses,
+            mac,
+            memory_mib,
+            group,
+        }
+    }
+
+    /// Everything that it owns.
+    pub fn prefixes(&self) -> impl Iterator<Item = Prefix> {
+        let first = [self.ipv6.map(IpAddr::V6), self.ipv4.map(IpAddr::V4)].into_iter().flatten();
+        first.map(Prefix::from).chain(self.addresses.iter().copied())
+    }
+
+    /// The same, given the id of its network.
+    pub fn blocks(&self, network: NetworkId) -> impl Iterator<Item = Block> {
+        self.prefixes().map(move |prefix| Block { network, prefix })
+    }
 }
 
 /// Where a VM is. People know a host `H` by name, forwarders by locator.
@@ -119,6 +159,8 @@ pub struct VmStatus {
 pub enum Event {
     Node(NodeStatus),
     NodeRemoved { name: Name },
+    Network(Network),
+    NetworkRemoved { name: Name },
     Vm(VmStatus),
     VmRemoved { name: Name },
     Move(Move),

@@ -3,23 +3,31 @@
 #![forbid(unsafe_code)]
 
 mod address;
+mod apply;
 pub mod client;
 pub mod config;
 mod fleet;
 pub mod link;
+pub mod metrics;
 mod moves;
 mod name;
+mod network;
+mod prefix;
 pub mod qmp;
 pub mod report;
 pub mod socket;
 pub mod tls;
+pub mod watch;
 
-pub use address::{Function, Locator, Mac, Sid};
+pub use address::{Argument, Function, Locator, Mac, Sid};
+pub use apply::{Declaration, Difference, Differences};
 pub use fleet::{Capacity, Event, Location, Node, NodeStatus, Role, Vm, VmStatus};
 pub use moves::{
     DrainPlan, DrainStep, Mode, Move, MoveId, MoveRequest, Packets, Phase, PhaseTime, Progress,
 };
 pub use name::Name;
+pub use network::{Block, Domain, GuestAddr, Network, NetworkId};
+pub use prefix::{Prefix, address, is_ipv4, is_routable, mapped};
 
 /// Text that is not a valid value of its kind.
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]

@@ -1,25 +1,44 @@
-//! A forwarder's counters, all read at one instant.
+//! What a forwarder tells of itself. Each worker's counters are read at one instant.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, net::IpAddr};
 
 use serde::{Deserialize, Serialize};
 
-use crate::Name;
+use crate::{Name, NetworkId, Packets, Prefix, Sid};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Report {
     pub totals: Totals,
+    /// Summed over the workers.
     pub nodes: Vec<NodeReport>,
+    pub workers: Vec<WorkerReport>,
     pub ports: Vec<PortReport>,
     pub uplinks: Vec<UplinkReport>,
+    pub sids: Vec<SidReport>,
+    /// The queues that are not ports', while they have packets.
+    pub waits: Vec<WaitReport>,
+    /// What the ports' queues take now.
+    pub hold_bytes: u64,
+    pub locations: u64,
     /// How often a path was changed without its end marker having returned.
     pub marker_timeouts: u64,
+    /// Whether the controller's link is up.
+    pub connected: bool,
 }
 
 impl Report {
     /// Packets dropped for `reason`, over all nodes.
     pub fn drops(&self, reason: &str) -> u64 {
         self.nodes.iter().filter_map(|node| node.drops.get(reason)).sum()
+    }
+
+    /// Place, reason and count of the drops in the graph and at the uplinks' sockets.
+    pub fn all_drops(&self) -> impl Iterator<Item = (&str, &str, u64)> {
+        let nodes = self.nodes.iter().map(|node| (&node.name, &node.drops));
+        let sockets = self.uplinks.iter().map(|uplink| (&uplink.name, &uplink.socket_drops));
+        (nodes.chain(sockets))
+            .flat_map(|(place, drops)| drops.iter().map(|(why, &count)| (&**place, &**why, count)))
+            .filter(|&(.., count)| count > 0)
     }
 }
 
@@ -28,11 +47,11 @@ impl Report {
 pub struct Totals {
     /// From uplinks and guests.
     pub received: u64,
-    /// ICMPv6 errors and end markers.
+    /// ICMP errors, end markers, router advertisements, and the further pieces of a packet that was cut.
     pub generated: u64,
     /// To uplinks and guests, and end markers that have returned.
     pub sent: u64,
-    /// Waiting now, for a guest, a neighbour or an end marker.
+    /// Waiting now, for a guest, a neighbour, an end marker or another worker.
     pub held: u64,
     pub dropped: u64,
 }
@@ -53,16 +72,40 @@ pub struct NodeReport {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct WorkerReport {
+    /// The CPU that it is pinned to.
+    pub cpu: Option<usize>,
+    /// From uplinks and guests.
+    pub received: u64,
+    /// Passed to the worker that has their port.
+    pub handed_off: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PortReport {
     pub vm: Name,
     pub link_up: bool,
     /// Why the port stopped using the guest's rings, if it did.
     pub fault: Option<String>,
+    /// The worker that delivers to the guest.
+    pub worker: usize,
+    /// The queue pairs in use.
+    pub queues: usize,
+    /// Those that the guest's driver has accepted.
+    pub offloads: Vec<String>,
     pub from_guest: u64,
     pub to_guest: u64,
+    /// Of `from_guest`, those that were left to Segue to segment.
+    pub unsegmented: u64,
     pub held: u64,
     /// The most packets that its queue takes now.
     pub hold_limit: u64,
+    /// How long the oldest packet in the queue has waited.
+    pub oldest_ms: u64,
+    /// `hold`, `relay` or `drop`.
+    pub when_down: String,
+    /// Since the VM's last move from or to this host began, or else since the port opened.
+    pub while_down: Packets,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -74,10 +117,41 @@ pub struct UplinkReport {
     pub socket_drops: BTreeMap<String, u64>,
 }
 
-/// Where a forwarder sends the packets for one VM.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SidReport {
+    /// That of the default network. The counts are of all networks.
+    pub sid: Sid,
+    pub function: String,
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct WaitReport {
+    /// `neighbour` or `end-marker`.
+    pub waiting_for: String,
+    /// Of the next hop, or of the VM.
+    pub address: IpAddr,
+    pub held: u64,
+    pub oldest_ms: u64,
+}
+
+/// Where a forwarder sends the packets for one address or prefix.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LocationReport {
-    pub address: std::net::Ipv6Addr,
+    pub network: NetworkId,
+    pub address: Prefix,
     /// In travel order. Empty for a VM that runs on this host.
-    pub segments: Vec<crate::Sid>,
+    pub segments: Vec<Sid>,
+    /// From `[[routes]]` in the configuration, and not a VM's.
+    pub configured: bool,
+}
+
+/// A source or node of the graph.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct GraphNode {
+    pub name: String,
+    pub is_source: bool,
+    /// The node that each edge leads to; none where the packet leaves the graph.
+    pub edges: BTreeMap<String, Option<String>>,
 }

@@ -1,4 +1,4 @@
-//! Reaching the controller, and `segue certs`.
+//! Reaching the controller or a forwarder, and `segue certs`.
 
 use std::path::PathBuf;
 
@@ -25,6 +25,19 @@ pub struct Controller {
 impl Controller {
     pub fn client(self) -> anyhow::Result<Client> {
         Ok(Client::new(self.controller, self.identity.as_deref())?)
+    }
+}
+
+#[derive(Args)]
+pub struct Forwarder {
+    /// The host's or gateway's socket
+    #[arg(long, env = "SEGUE_SOCKET", value_name = "PATH", default_value = socket::FORWARDER)]
+    socket: PathBuf,
+}
+
+impl Forwarder {
+    pub fn client(self) -> Client {
+        Client::local(self.socket)
     }
 }
 

@@ -1,31 +1,50 @@
-//! `segue host`, `gateway`, `controller` and `check`.
+//! `segue host`, `gateway`, `controller`, `reload` and `check`.
 
 use std::path::{Path, PathBuf};
 
-use clap::Args;
+use clap::{Args, ValueEnum};
 use segue_api::config::ConfigFile;
 use segue_lab::block_on;
 
-use crate::output::Output;
+use crate::{access::Forwarder, output::Output};
+
+#[derive(Args)]
+struct Logging {
+    #[arg(long, value_name = "FORMAT", default_value = "text")]
+    log_format: LogFormat,
+    /// error, warn, info or debug
+    #[arg(long, value_name = "LEVEL", default_value = "info")]
+    log_level: tracing::Level,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
+}
 
 #[derive(Args)]
 pub struct ConfigArgument {
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
+    #[command(flatten)]
+    logging: Logging,
 }
 
 #[derive(Args)]
 pub struct ControllerArguments {
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
+    #[command(flatten)]
+    logging: Logging,
 }
 
 pub fn host(arguments: &ConfigArgument) -> anyhow::Result<()> {
-    serve(segue_host::run(segue_host::Config::load(&ConfigFile::read(&arguments.config)?)?))
+    serve(&arguments.logging, segue_host::run(&arguments.config))
 }
 
 pub fn gateway(arguments: &ConfigArgument) -> anyhow::Result<()> {
-    serve(segue_gateway::run(segue_gateway::Config::load(&ConfigFile::read(&arguments.config)?)?))
+    serve(&arguments.logging, segue_gateway::run(&arguments.config))
 }
 
 pub fn controller(arguments: &ControllerArguments) -> anyhow::Result<()> {
@@ -33,11 +52,21 @@ pub fn controller(arguments: &ControllerArguments) -> anyhow::Result<()> {
         .config
         .as_deref()
         .map(|path| segue_controller::Config::load(&ConfigFile::read(path)?));
-    serve(segue_controller::run(config.transpose()?.unwrap_or_default()))
+    serve(&arguments.logging, segue_controller::run(config.transpose()?.unwrap_or_default()))
 }
 
-fn serve(daemon: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).init();
+fn serve(
+    logging: &Logging,
+    daemon: impl Future<Output = anyhow::Result<()>>,
+) -> anyhow::Result<()> {
+    let log = tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .with_max_level(logging.log_level);
+    match logging.log_format {
+        LogFormat::Text => log.init(),
+        LogFormat::Json => log.json().flatten_event(true).init(),
+    }
     // A daemon that has lost a thread would look alive and forward nothing.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
@@ -51,7 +80,12 @@ fn serve(daemon: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()>
     block_on(daemon)
 }
 
-/// A file's tables say which daemon it is for.
+pub async fn reload(at: Forwarder, output: Output) -> anyhow::Result<()> {
+    at.client().reload().await?;
+    output.result(&serde_json::json!({"reloaded": true}), || "Reloaded".into())
+}
+
+/// A file's tables say what it is for.
 pub fn check(path: &Path, output: Output) -> anyhow::Result<()> {
     let file = ConfigFile::read(path)?;
     anyhow::ensure!(!file.keys()?.is_empty(), "{}: it has no settings", path.display());
@@ -59,6 +93,8 @@ pub fn check(path: &Path, output: Output) -> anyhow::Result<()> {
         segue_gateway::Config::load(&file).map(|_| "gateway")?
     } else if file.keys()?.contains("node") {
         segue_host::Config::load(&file).map(|_| "host")?
+    } else if file.keys()?.iter().any(|key| key == "vms" || key == "networks") {
+        crate::apply::read(&file).map(|_| "fleet")?
     } else {
         segue_controller::Config::load(&file).map(|_| "controller")?
     };

@@ -12,11 +12,11 @@ use segue_lab::{
     Lab, Options, block_on,
     guest::agent,
     keeper,
-    scenarios::{self, Setting},
+    scenarios::{self, Setting, StreamOutcome},
     traffic::{self, Tally},
 };
 
-use crate::output::{Output, progress, row, table};
+use crate::output::{Output, joined, progress, row, table};
 
 #[derive(Args)]
 pub struct LabArguments {
@@ -41,6 +41,15 @@ enum LabCommand {
         /// Run three controllers on three etcd members
         #[arg(long)]
         etcd: bool,
+        /// Of each host and gateway
+        #[arg(long, value_name = "N", default_value_t = Options::default().workers)]
+        workers: u16,
+        /// The queue pairs of each guest
+        #[arg(long, value_name = "N", default_value_t = Options::default().queues)]
+        queues: u16,
+        /// Put the VMs in pairs into two networks that have the same addresses
+        #[arg(long)]
+        tenants: bool,
     },
     /// Remove the lab
     Down,
@@ -99,8 +108,18 @@ pub fn lab(
     output: Output,
 ) -> anyhow::Result<ExitCode> {
     match command {
-        LabCommand::Up { hosts, vms, gateways, etcd } => {
-            up(&name, Options { hosts, vms, gateways, etcd, ..Options::default() }, output)?
+        LabCommand::Up { hosts, vms, gateways, etcd, workers, queues, tenants } => {
+            let options = Options {
+                hosts,
+                vms,
+                gateways,
+                etcd,
+                workers,
+                queues,
+                tenants,
+                ..Options::default()
+            };
+            up(&name, options, output)?
         }
         LabCommand::Down => {
             let removed = keeper::down(&name)?;
@@ -131,13 +150,15 @@ fn up(name: &Name, options: Options, output: Output) -> anyhow::Result<()> {
     let summary = lab.summary()?;
     lab.detach()?;
     output.result(&summary, || {
-        let client = row!["client", summary.client, ""];
+        let client = row!["client", format!("{}, {}", summary.client, summary.client_ipv4), ""];
         let nodes = summary
             .nodes
             .iter()
             .map(|node| row![node.name, node.address, format!("fw is {}", node.sids.fw.0)]);
-        let vms =
-            summary.vms.iter().map(|vm| row![vm.vm.name, vm.vm.ipv6, format!("on {}", vm.host)]);
+        let vms = summary
+            .vms
+            .iter()
+            .map(|vm| row![vm.vm.name, joined(vm.vm.prefixes(), "-"), format!("on {}", vm.host)]);
         let places = table(["place", "address", ""], [client].into_iter().chain(nodes).chain(vms));
         format!("{places}\n\nLogs and configuration are in {}", summary.directory.display())
     })
@@ -174,15 +195,21 @@ fn run(name: &str, moves: u32, mode: Mode, output: Output) -> anyhow::Result<()>
             let Tally { sent, lost, duplicated, reordered, corrupted, .. } = flow.tally;
             row![flow.name, flow.packets_per_second, sent, lost, duplicated, reordered, corrupted]
         });
-        let mut text = table(
+        let flows = table(
             ["flow", "packets/s", "sent", "lost", "duplicated", "reordered", "corrupted"],
             rows,
         );
-        if let Some(tcp) = &outcome.tcp {
-            let verdict = if tcp.is_whole() { "the same" } else { "DIFFERENT" };
-            text += &format!("\n\nTCP: {} bytes there and back, SHA-256 {verdict}", tcp.bytes);
-        }
-        text
+        let rows = outcome.tcp.iter().map(|StreamOutcome { name, transfer }| {
+            row![name, transfer.bytes, if transfer.is_whole() { "the same" } else { "DIFFERENT" }]
+        });
+        let tcp = table(["TCP", "bytes each way", "SHA-256"], rows);
+        let rows = outcome
+            .refused
+            .iter()
+            .map(|it| row![it.name, it.sent, it.arrived, it.dropped, it.reason]);
+        let refused = table(["offence", "sent", "arrived", "dropped", "as"], rows);
+        let tables = [flows, tcp, refused].into_iter().filter(|table| table.lines().count() > 1);
+        tables.collect::<Vec<_>>().join("\n\n")
     })?;
     ensure!(
         outcome.broken.is_empty(),

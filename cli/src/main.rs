@@ -2,13 +2,18 @@
 #![forbid(unsafe_code)]
 
 mod access;
+mod apply;
 mod daemons;
+mod doctor;
 mod lab;
 mod moves;
+mod networks;
 mod nodes;
 mod output;
 mod show;
+mod top;
 mod vms;
+mod watch;
 
 use std::process::ExitCode;
 
@@ -40,6 +45,14 @@ enum Command {
     Controller(daemons::ControllerArguments),
     /// Check a daemon's configuration file against this machine
     Check { file: std::path::PathBuf },
+    /// Have the host or gateway on this machine read its configuration file again
+    Reload(access::Forwarder),
+    /// Check this machine, and say how to mend it
+    Doctor(doctor::DoctorArguments),
+    /// Make the networks and VMs those of a file
+    Apply(apply::ApplyArguments),
+    /// Add, list and remove networks
+    Network(networks::NetworkArguments),
     /// Register, list and remove VMs
     Vm(vms::VmArguments),
     /// List hosts and gateways, or forget one
@@ -56,6 +69,12 @@ enum Command {
     Certs(access::CertsArguments),
     /// Look inside the host or gateway on this machine
     Show(show::ShowArguments),
+    /// Follow the next packets through the graph, node by node
+    Trace(watch::TraceArguments),
+    /// Write packets as pcapng, dropped ones included
+    Capture(watch::CaptureArguments),
+    /// Watch the rates of ports and drops
+    Top(top::TopArguments),
     /// Build a datacenter in network namespaces, with real QEMU guests
     Lab(lab::LabArguments),
 }
@@ -78,6 +97,13 @@ fn main() -> ExitCode {
         Command::Events(controller) => succeed(block_on(nodes::events(controller))),
         Command::Certs(arguments) => succeed(access::certs(arguments, output)),
         Command::Show(arguments) => succeed(block_on(show::show(arguments, output))),
+        Command::Reload(at) => succeed(block_on(daemons::reload(at, output))),
+        Command::Doctor(arguments) => block_on(doctor::doctor(arguments, output)),
+        Command::Apply(arguments) => succeed(block_on(apply::apply(arguments, output))),
+        Command::Network(arguments) => succeed(block_on(networks::network(arguments, output))),
+        Command::Trace(arguments) => succeed(block_on(watch::trace(arguments, output))),
+        Command::Capture(arguments) => succeed(block_on(watch::capture(arguments))),
+        Command::Top(arguments) => succeed(block_on(top::top(arguments, output))),
         Command::Lab(arguments) => lab::lab(arguments, output),
     };
     result.unwrap_or_else(|error| {

@@ -52,3 +52,9 @@ macro_rules! row {
     ($($cell:expr),+ $(,)?) => { [$($cell.to_string()),+] };
 }
 pub(crate) use row;
+
+/// The items with commas between them, or else `none`.
+pub fn joined(items: impl IntoIterator<Item = impl ToString>, none: &str) -> String {
+    let items: Vec<_> = items.into_iter().map(|item| item.to_string()).collect();
+    if items.is_empty() { none.into() } else { items.join(", ") }
+}

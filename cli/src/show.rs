@@ -1,100 +1,173 @@
 //! `segue show`.
 
-use std::path::PathBuf;
-
 use clap::{Args, ValueEnum};
-use segue_api::{client::Client, report::Report, socket};
-use serde::Serialize;
+use segue_api::report::{GraphNode, LocationReport, Report};
+use segue_forwarder::graph::DropReason;
 use serde_json::json;
 
-use crate::output::{Output, row, table};
+use crate::{
+    access::Forwarder,
+    output::{Output, joined, row, table},
+};
 
 #[derive(Args)]
 pub struct ShowArguments {
     topic: Topic,
-    /// The host's or gateway's socket
-    #[arg(long, env = "SEGUE_SOCKET", value_name = "PATH", default_value = socket::FORWARDER)]
-    socket: PathBuf,
+    #[command(flatten)]
+    at: Forwarder,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Topic {
     /// Each VM port and uplink
     Ports,
-    /// Packets and cycles of each graph node
+    /// The segments that each known VM and configured route is reached by
+    Locations,
+    /// This node's SIDs, and the packets that came to each
+    Sids,
+    /// Each queue, and what it has held
+    Holds,
+    /// Packets and cycles of each graph node and worker
     Runtime,
     /// Every dropped packet, by reason
     Drops,
-    /// The segments that each known VM is reached by
-    Locations,
-}
-
-#[derive(Serialize)]
-struct Drop<'a> {
-    node: &'a str,
-    reason: &'a str,
-    packets: u64,
+    /// The graph's nodes and edges, in Graphviz's DOT language
+    Graph,
 }
 
 pub async fn show(arguments: ShowArguments, output: Output) -> anyhow::Result<()> {
-    let client = Client::local(arguments.socket);
-    let Report { totals, nodes, ports, uplinks, marker_timeouts } = client.report().await?;
+    let client = arguments.at.client();
     match arguments.topic {
-        Topic::Locations => {
-            let locations = client.locations().await?;
-            output.result(&json!({"locations": locations}), || {
-                let rows = locations.iter().map(|known| {
-                    let sids: Vec<_> = known.segments.iter().map(|sid| sid.0.to_string()).collect();
-                    row![
-                        known.address,
-                        if sids.is_empty() { "here".into() } else { sids.join(", ") }
-                    ]
-                });
-                table(["address", "segments"], rows)
-            })
-        }
-        Topic::Ports => output.result(&json!({"ports": ports, "uplinks": uplinks}), || {
-            let uplinks = uplinks
-                .iter()
-                .map(|uplink| row![uplink.name, "uplink", uplink.received, uplink.sent, 0]);
-            let ports = ports.iter().map(|port| {
-                let state =
-                    port.fault.as_deref().unwrap_or(if port.link_up { "up" } else { "down" });
-                row![port.vm, state, port.from_guest, port.to_guest, port.held]
-            });
-            table(["port", "state", "received", "sent", "held"], uplinks.chain(ports))
-        }),
-        Topic::Runtime => output.result(
-            &json!({"nodes": nodes, "totals": totals, "marker_timeouts": marker_timeouts}),
-            || {
-                let rows = nodes.iter().filter(|node| node.packets > 0).map(|node| {
-                    let per = |amount: u64, of: u64| format!("{:.1}", amount as f64 / of as f64);
-                    row![
-                        node.name,
-                        node.packets,
-                        per(node.packets, node.vectors),
-                        per(node.cycles, node.packets)
-                    ]
-                });
-                table(["node", "packets", "packets/vector", "cycles/packet"], rows)
-            },
-        ),
-        Topic::Drops => {
-            let places = nodes.iter().map(|node| (&node.name, &node.drops));
-            let places =
-                places.chain(uplinks.iter().map(|uplink| (&uplink.name, &uplink.socket_drops)));
-            let drops: Vec<_> = places
-                .flat_map(|(node, drops)| {
-                    drops.iter().map(|(reason, &packets)| Drop { node, reason, packets })
-                })
-                .filter(|drop| drop.packets > 0)
-                .collect();
-            output.result(&json!({"drops": drops, "totals": totals}), || {
-                table(
-                    ["node", "reason", "packets"],
-                    drops.iter().map(|drop| row![drop.node, drop.reason, drop.packets]),
-                )
-            })
-        }
+        Topic::Locations => locations(&client.locations().await?, output),
+        Topic::Graph => graph(&client.get::<Vec<_>>("/v1/graph").await?, output),
+        Topic::Ports => ports(&client.report().await?, output),
+        Topic::Sids => sids(&client.report().await?, output),
+        Topic::Holds => holds(&client.report().await?, output),
+        Topic::Runtime => runtime(&client.report().await?, output),
+        Topic::Drops => drops(&client.report().await?, output),
     }
+}
+
+fn locations(locations: &[LocationReport], output: Output) -> anyhow::Result<()> {
+    #[derive(serde::Serialize)]
+    struct Listing<'a> {
+        locations: &'a [LocationReport],
+    }
+    output.result(&Listing { locations }, || {
+        let rows = locations.iter().map(|known| {
+            let way = joined(known.segments.iter().map(|sid| sid.0), "here");
+            row![known.network.0, known.address, if known.configured { "route" } else { "VM" }, way]
+        });
+        table(["network", "address", "of", "segments"], rows)
+    })
+}
+
+fn ports(Report { ports, uplinks, .. }: &Report, output: Output) -> anyhow::Result<()> {
+    output.result(&json!({"ports": ports, "uplinks": uplinks}), || {
+        let uplinks = uplinks
+            .iter()
+            .map(|it| row![it.name, "uplink", it.received, it.sent, 0, "-", "-", "-"]);
+        let ports = ports.iter().map(|it| {
+            let state = it.fault.as_deref().unwrap_or(if it.link_up { "up" } else { "down" });
+            let offloads = joined(&it.offloads, "-");
+            row![it.vm, state, it.from_guest, it.to_guest, it.held, it.worker, it.queues, offloads]
+        });
+        let header = ["port", "state", "received", "sent", "held", "worker", "queues", "offloads"];
+        table(header, uplinks.chain(ports))
+    })
+}
+
+fn sids(Report { sids, .. }: &Report, output: Output) -> anyhow::Result<()> {
+    output.result(&json!({"sids": sids}), || {
+        let rows = sids.iter().map(|it| row![it.sid.0, it.function, it.packets, it.bytes]);
+        table(["sid", "function", "packets", "bytes"], rows)
+    })
+}
+
+fn holds(Report { ports, waits, hold_bytes, .. }: &Report, output: Output) -> anyhow::Result<()> {
+    let holds = ports.iter().map(|port| {
+        json!({
+            "vm": port.vm, "held": port.held, "hold_limit": port.hold_limit,
+            "oldest_ms": port.oldest_ms, "when_down": port.when_down, "while_down": port.while_down,
+        })
+    });
+    let value =
+        json!({"holds": holds.collect::<Vec<_>>(), "waits": waits, "hold_bytes": hold_bytes});
+    output.result(&value, || {
+        let rows = ports.iter().map(|port| {
+            let (oldest, past) = (format!("{} ms", port.oldest_ms), port.while_down);
+            row![
+                port.vm,
+                port.when_down,
+                port.held,
+                port.hold_limit,
+                oldest,
+                past.held,
+                past.released,
+                past.dropped
+            ]
+        });
+        let header =
+            ["port", "when down", "queued", "limit", "oldest", "held", "released", "dropped"];
+        let mut text = table(header, rows);
+        if !waits.is_empty() {
+            let rows = waits.iter().map(|it| {
+                row![it.waiting_for, it.address, it.held, format!("{} ms", it.oldest_ms)]
+            });
+            text += &format!("\n\n{}", table(["waiting for", "of", "queued", "oldest"], rows));
+        }
+        text
+    })
+}
+
+fn runtime(report: &Report, output: Output) -> anyhow::Result<()> {
+    let Report { nodes, workers, totals, marker_timeouts, .. } = report;
+    let value = json!({
+        "nodes": nodes, "workers": workers, "totals": totals, "marker_timeouts": marker_timeouts,
+    });
+    output.result(&value, || {
+        let per = |amount: u64, of: u64| format!("{:.1}", amount as f64 / of as f64);
+        let nodes = nodes.iter().filter(|node| node.packets > 0).map(|it| {
+            row![it.name, it.packets, per(it.packets, it.vectors), per(it.cycles, it.packets)]
+        });
+        let workers = (workers.iter().enumerate())
+            .map(|(number, it)| row![number, joined(it.cpu, "any"), it.received, it.handed_off]);
+        format!(
+            "{}\n\n{}",
+            table(["node", "packets", "packets/vector", "cycles/packet"], nodes),
+            table(["worker", "cpu", "received", "handed off"], workers)
+        )
+    })
+}
+
+fn drops(report: &Report, output: Output) -> anyhow::Result<()> {
+    let drops = (report.all_drops())
+        .map(|(node, reason, packets)| json!({"node": node, "reason": reason, "packets": packets}));
+    output.result(&json!({"drops": drops.collect::<Vec<_>>(), "totals": report.totals}), || {
+        let rows = report.all_drops().map(|(node, reason, packets)| {
+            let known = DropReason::ALL.iter().find(|known| known.name() == reason);
+            let meaning = known.map_or("The kernel dropped it at the socket", |it| it.meaning());
+            row![node, reason, packets, meaning]
+        });
+        table(["node", "reason", "packets", "meaning"], rows)
+    })
+}
+
+fn graph(nodes: &[GraphNode], output: Output) -> anyhow::Result<()> {
+    output.result(&json!({"nodes": nodes}), || {
+        let mut text = String::from("digraph segue {\n  node [shape=box];\n");
+        for GraphNode { name, is_source, edges } in nodes {
+            if *is_source {
+                text += &format!("  {name:?} [shape=ellipse];\n");
+            }
+            for (edge, target) in edges {
+                let label = if edges.len() > 1 { edge.as_str() } else { "" };
+                text += &match target {
+                    Some(target) => format!("  {name:?} -> {target:?} [label={label:?}];\n"),
+                    None => format!("  {name:?} [peripheries=2];\n"),
+                };
+            }
+        }
+        text + "}"
+    })
 }

@@ -1,13 +1,13 @@
 //! `segue vm`.
 
-use std::net::Ipv6Addr;
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 use clap::{Args, Subcommand};
-use segue_api::{Mac, Name, Vm, VmStatus, client::NewVm};
+use segue_api::{Mac, Name, Network, Prefix, Vm, VmStatus, address, client::NewVm};
 
 use crate::{
     access::Controller,
-    output::{Output, row, table},
+    output::{Output, joined, row, table},
 };
 
 #[derive(Args)]
@@ -23,8 +23,15 @@ enum VmCommand {
     /// Register a VM. It gets its port on whichever host its QEMU appears
     Add {
         name: Name,
-        #[arg(long, value_name = "ADDRESS")]
-        ipv6: Ipv6Addr,
+        #[arg(long, value_name = "ADDRESS", value_parser = address::<Ipv6Addr>)]
+        ipv6: Option<Ipv6Addr>,
+        #[arg(long, value_name = "ADDRESS", value_parser = address::<Ipv4Addr>)]
+        ipv4: Option<Ipv4Addr>,
+        /// Further addresses, and prefixes that are routed to it
+        #[arg(long, value_name = "LIST", value_delimiter = ',')]
+        addresses: Vec<Prefix>,
+        #[arg(long, default_value_t = Network::default_name())]
+        network: Name,
         /// The MAC address of its virtio-net device
         #[arg(long)]
         mac: Mac,
@@ -49,8 +56,9 @@ enum VmCommand {
 pub async fn vm(arguments: VmArguments, output: Output) -> anyhow::Result<()> {
     let client = arguments.at.client()?;
     let status = match arguments.command {
-        VmCommand::Add { name, ipv6, mac, host, memory_mib, group } => {
-            client.add_vm(&NewVm { vm: Vm { name, ipv6, mac, memory_mib, group }, host }).await?
+        VmCommand::Add { name, ipv6, ipv4, addresses, network, mac, host, memory_mib, group } => {
+            let vm = Vm { name, network, ipv6, ipv4, addresses, mac, memory_mib, group };
+            client.add_vm(&NewVm { vm, host }).await?
         }
         VmCommand::Show { name } => client.vm(&name).await?,
         VmCommand::Remove { name } => {
@@ -70,12 +78,13 @@ fn vm_table(vms: &[VmStatus]) -> String {
             duplicates.iter().map(|host| format!(", and a second copy on {host}")).collect();
         row![
             vm.name,
-            vm.ipv6,
+            vm.network,
+            joined(vm.prefixes(), "-"),
             vm.mac,
             location
                 .as_ref()
                 .map_or("not started".into(), |location| format!("{location}{copies}"))
         ]
     });
-    table(["name", "ipv6", "mac", "location"], rows)
+    table(["name", "network", "addresses", "mac", "location"], rows)
 }

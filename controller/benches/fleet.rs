@@ -102,7 +102,7 @@ async fn answer(
 ) {
     while let Ok(message) = lines.next().await {
         let (reply, news) = match message {
-            ToForwarder::Snapshot { .. } => (None, Some(Heard::Snapshot)),
+            ToForwarder::Snapshot(part) => (None, part.last.then_some(Heard::Snapshot)),
             ToForwarder::Place(placed) => (
                 Some(ToController::Placed {
                     vm: placed.vm.name,
@@ -246,13 +246,7 @@ async fn measure(hosts: usize) {
         registering.spawn(async move {
             for number in (lane..vms).step_by(PARALLEL) {
                 let ipv6 = Ipv6Addr::from_bits(0x2001_0db8 << 96 | number as u128);
-                let vm = Vm {
-                    name: name("vm", number),
-                    ipv6,
-                    mac: Mac([2; 6]),
-                    memory_mib: 0,
-                    group: None,
-                };
+                let vm = Vm { ipv6: Some(ipv6), ..Vm::new(name("vm", number), Mac([2; 6])) };
                 client
                     .add_vm(&NewVm { vm, host: Some(name("host", number % hosts)) })
                     .await

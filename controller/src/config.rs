@@ -18,6 +18,7 @@ const RELAY_S: u64 = 600;
 pub struct Config {
     pub(crate) socket: PathBuf,
     pub(crate) network: Option<(SocketAddr, TlsAcceptor)>,
+    pub(crate) metrics: Option<SocketAddr>,
     pub(crate) storage: Storage,
     pub(crate) relay: Duration,
 }
@@ -33,6 +34,7 @@ impl Default for Config {
         Self {
             socket: socket::CONTROLLER.into(),
             network: None,
+            metrics: None,
             storage,
             relay: Duration::from_secs(RELAY_S),
         }
@@ -45,6 +47,7 @@ struct Written {
     socket: Option<PathBuf>,
     listen: Option<Spanned<SocketAddr>>,
     identity: Option<Spanned<PathBuf>>,
+    metrics: Option<SocketAddr>,
     store: Option<Spanned<PathBuf>>,
     relay_s: Option<Spanned<u64>>,
     etcd: Option<EtcdSection>,
@@ -62,7 +65,7 @@ struct EtcdSection {
 
 impl Config {
     pub fn load(file: &ConfigFile) -> Result<Self, ConfigError> {
-        let Written { socket, listen, identity, store, relay_s, etcd } = file.parse()?;
+        let Written { socket, listen, identity, metrics, store, relay_s, etcd } = file.parse()?;
         let network = match (listen, identity) {
             (Some(listen), Some(identity)) => {
                 let acceptor = tls::acceptor(&file.beside(identity.get_ref()));
@@ -95,7 +98,13 @@ impl Config {
             1,
             86_400,
         )?);
-        Ok(Self { socket: socket.unwrap_or(socket::CONTROLLER.into()), network, storage, relay })
+        Ok(Self {
+            socket: socket.unwrap_or(socket::CONTROLLER.into()),
+            network,
+            metrics,
+            storage,
+            relay,
+        })
     }
 }
 

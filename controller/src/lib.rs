@@ -37,6 +37,9 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
             .with_context(|| format!("cannot listen on {address}"))?;
         tokio::spawn(http::serve_tls(listener, acceptor, routes));
     }
+    if let Some(address) = config.metrics {
+        segue_api::metrics::listen(address, http::metrics::routes(shell.clone())).await?;
+    }
     tracing::info!(socket = %config.socket.display(), "listening");
 
     match config.storage {

@@ -63,7 +63,14 @@ impl Link {
                 let next = timeout(link::HEARTBEAT, self.outgoing.recv())
                     .await
                     .unwrap_or(Some(ToForwarder::Heartbeat));
-                link::write_line(&mut writer, &next.ok_or_else(cut_off)?).await?;
+                match next.ok_or_else(cut_off)? {
+                    ToForwarder::Snapshot(whole) => {
+                        for part in whole.parts() {
+                            link::write_line(&mut writer, &ToForwarder::Snapshot(part)).await?;
+                        }
+                    }
+                    message => link::write_line(&mut writer, &message).await?,
+                }
             }
         };
         let Err(error): io::Result<Infallible> = tokio::select! {

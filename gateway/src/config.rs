@@ -1,20 +1,21 @@
 //! A gateway's configuration file.
 
-use ipnet::Ipv6Net;
-use segue_api::config::{ConfigError, ConfigFile, Spanned};
-use segue_forwarder::{
-    daemon::{NodeConfig, NodeSection, find_interface},
-    kernel::Interface,
+use segue_api::{
+    Prefix, Role,
+    config::{ConfigError, ConfigFile, Spanned},
 };
+use segue_forwarder::daemon::{NodeConfig, NodeSection, RouteSection, find_interface};
 use serde::Deserialize;
 
 /// Every packet on its way out is compared with each of these.
 const MAX_VM_PREFIXES: usize = 64;
 
-pub struct Config {
-    pub(crate) node: NodeConfig,
-    pub(crate) outside: Interface,
-    pub(crate) vm_prefixes: Vec<Ipv6Net>,
+pub struct Config(pub(crate) NodeConfig);
+
+impl AsRef<NodeConfig> for Config {
+    fn as_ref(&self) -> &NodeConfig {
+        &self.0
+    }
 }
 
 #[derive(Deserialize)]
@@ -22,23 +23,27 @@ pub struct Config {
 struct Written {
     node: NodeSection,
     outside: OutsideSection,
+    #[serde(default)]
+    routes: Vec<RouteSection>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct OutsideSection {
     interface: Spanned<String>,
-    vm_prefixes: Spanned<Vec<Ipv6Net>>,
+    vm_prefixes: Spanned<Vec<Prefix>>,
 }
 
 impl Config {
     pub fn load(file: &ConfigFile) -> Result<Self, ConfigError> {
-        let Written { node, outside: OutsideSection { interface, vm_prefixes } } = file.parse()?;
-        let node = node.check(file)?;
-        let outside = find_interface(file, "interface", &interface, node.mtu, 0)?;
-        if outside.index == node.uplink.index {
+        let Written { node, outside: OutsideSection { interface, vm_prefixes }, routes } =
+            file.parse()?;
+        let mut config = node.check(Role::Gateway, routes, file)?;
+        let outside =
+            find_interface(file, "interface", &interface, config.mtu, 0, config.cpus.len())?;
+        if config.uplinks.iter().any(|uplink| uplink.index == outside.index) {
             let message =
-                format!("interface {:?} is also the uplink; a gateway needs two", outside.name);
+                format!("interface {:?} is also an uplink; a gateway needs two", outside.name);
             return Err(file.error(interface.span(), message));
         }
 
@@ -51,12 +56,11 @@ impl Config {
             ));
         }
         for prefix in prefixes {
-            if let Some(fabric) =
-                node.fabric.iter().find(|other| other.contains(prefix) || prefix.contains(*other))
-            {
+            if let Some(fabric) = config.fabric.iter().find(|other| other.overlaps(*prefix)) {
                 return refuse(format!("VM prefix {prefix} overlaps fabric prefix {fabric}"));
             }
         }
-        Ok(Self { node, outside, vm_prefixes: vm_prefixes.into_inner() })
+        (config.outside, config.node.vm_prefixes) = (Some(outside), vm_prefixes.into_inner());
+        Ok(Self(config))
     }
 }

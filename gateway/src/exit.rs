@@ -1,29 +1,33 @@
-//! The way back out: what is for no VM leaves by the outside interface.
+//! The way back out: what is for no VM follows a configured route, or leaves by the outside
+//! interface.
 
+use segue_api::{GuestAddr, NetworkId};
 use segue_forwarder::{
     graph::{DropReason, Node},
-    ipv6,
+    ip,
     nodes::Unlocated,
     plane::{Origin, Packet, Plane, Side},
 };
 
-pub struct Exit {
-    pub vm_prefixes: ipv6::Prefixes,
-}
+pub struct Exit;
 
 impl Node<Plane> for Exit {
     const NAME: &'static str = "exit";
     type Next = Unlocated;
 
     #[inline]
-    fn process(&mut self, packet: &mut Packet, _: &mut Plane) -> Result<Unlocated, DropReason> {
-        let destination = ipv6::header(packet)?.destination();
-        // The outside routes these prefixes here, so sending them out would make a loop.
-        let ours = self.vm_prefixes.contains(destination);
-        if ours || packet.meta().origin == Origin::Outside {
+    fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Unlocated, DropReason> {
+        let (ip, meta) = (ip::destination(packet)?, packet.meta_mut());
+        meta.policy = plane.static_route(GuestAddr { network: meta.network, ip });
+        if meta.policy.is_some() {
+            return Ok(Unlocated::Steer);
+        }
+        // The outside routes the VM prefixes here, so sending them out would make a loop.
+        let is_inside = meta.network != NetworkId::DEFAULT || plane.vm_prefixes.contains(ip);
+        if is_inside || meta.origin == Origin::Outside {
             return Err(DropReason::NoLocation);
         }
-        packet.meta_mut().side = Side::Outside;
+        meta.side = Side::Outside;
         Ok(Unlocated::Lookup)
     }
 }

@@ -5,56 +5,86 @@
 mod config;
 mod exit;
 
-use ipnet::Ipv6Net;
-use segue_api::{Node, Vm, link::Placement};
+use std::{path::Path, sync::Arc};
+
+use segue_api::{
+    Block,
+    config::{ConfigError, ConfigFile},
+    link::{Placement, Tag},
+};
 use segue_forwarder::{
-    daemon::{Daemon, Outside, Role},
+    daemon::{Daemon, Role},
     graph::Graph,
-    ipv6::Prefixes,
     nodes::Router,
-    plane::{HoldLimits, Plane, Presence},
+    plane::{Plane, Presence},
     srv6::Policy,
-    worker::Worker,
+    worker::{Forwarder, Workers},
 };
 
 pub use self::config::Config;
 
-pub fn graph(vm_prefixes: &[Ipv6Net]) -> Graph<Plane> {
-    Router::new(exit::Exit { vm_prefixes: Prefixes::new(vm_prefixes) }).with_outside()
-}
+/// The most changes that a worker makes between two vectors.
+const BATCH: usize = 256;
 
-/// Puts a VM's location in force.
-pub fn place(plane: &mut Plane, placement: &Placement) {
-    let policy = Policy::towards(&placement.location);
-    plane.steer(placement.vm.ipv6.into(), Some(policy), placement.tag, Presence::Relayed);
+pub fn graph() -> Graph<Plane> {
+    Router::new(exit::Exit).with_outside()
 }
 
 /// Runs the daemon until SIGINT or SIGTERM.
-pub async fn run(config: Config) -> anyhow::Result<()> {
-    // Packets for the fabric are taken too, to be dropped: the kernel might forward them.
-    let prefixes = &[&config.vm_prefixes[..], &config.node.fabric].concat();
-    let outside = Outside { interface: &config.outside, prefixes };
-    let graph = graph(&config.vm_prefixes);
-    let node =
-        Node { vm_prefixes: config.vm_prefixes, ..config.node.describe(segue_api::Role::Gateway) };
-    let daemon = Daemon::start(config.node, graph, HoldLimits::default(), Some(outside))?;
-    let gateway = Gateway { worker: daemon.worker.clone() };
-    daemon.serve(node, gateway).await
+pub async fn run(path: &Path) -> anyhow::Result<()> {
+    let Config(config) = Config::load(&ConfigFile::read(path)?)?;
+    let daemon = Daemon::start(config, path, graph)?;
+    let gateway = Gateway::new(daemon.workers.clone());
+    daemon.serve(gateway).await
 }
 
-struct Gateway {
-    worker: Worker,
+pub struct Gateway {
+    workers: Workers,
+    /// Each block, with the way to it if it still has one.
+    changes: Vec<(Block, Option<(Policy, Tag)>)>,
+}
+
+impl Gateway {
+    pub fn new(workers: Workers) -> Self {
+        Self { workers, changes: Vec::new() }
+    }
+
+    fn change(&mut self, block: Block, way: Option<(Policy, Tag)>) {
+        self.changes.push((block, way));
+        if self.changes.len() == BATCH {
+            self.commit();
+        }
+    }
 }
 
 impl Role for Gateway {
+    type Config = Config;
+
+    fn load(file: &ConfigFile) -> Result<Config, ConfigError> {
+        Config::load(file)
+    }
+
     fn place(&mut self, placement: &Placement) -> anyhow::Result<()> {
-        let placement = placement.clone();
-        self.worker.call(move |forwarder| place(&mut forwarder.plane, &placement));
+        let way = (Policy::towards(&placement.location), placement.tag);
+        placement.blocks().for_each(|block| self.change(block, Some(way)));
         Ok(())
     }
 
-    fn remove(&mut self, vm: &Vm) {
-        let address = vm.ipv6.into();
-        self.worker.call(move |forwarder| forwarder.plane.locations.remove(&address));
+    fn release(&mut self, block: Block) {
+        self.change(block, None);
+    }
+
+    fn commit(&mut self) {
+        let changes: Arc<[_]> = self.changes.drain(..).collect();
+        self.workers.each(move |Forwarder { plane, .. }| {
+            for &(block, way) in changes.iter() {
+                match way {
+                    Some((policy, tag)) => {
+                        plane.steer(block, Some(policy), tag, Presence::Relayed, None)
+                    }
+                    None => plane.locations.remove(block),
+                }
+            }
+        });
     }
 }

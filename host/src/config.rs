@@ -3,11 +3,11 @@
 use std::{net::Ipv6Addr, path::PathBuf};
 
 use segue_api::{
-    Capacity, Name,
+    Capacity, Name, Role,
     config::{ConfigError, ConfigFile, Spanned, unspanned},
 };
 use segue_forwarder::{
-    daemon::{NodeConfig, NodeSection},
+    daemon::{NodeConfig, NodeSection, RouteSection},
     plane::HoldLimits,
     vhost::SocketMode,
 };
@@ -19,8 +19,12 @@ const MAX_DIRECTORY_LEN: usize = 107 - Name::MAX_LEN - "/.sock".len();
 pub struct Config {
     pub(crate) node: NodeConfig,
     pub(crate) hypervisor: Hypervisor,
-    pub(crate) hold: HoldLimits,
-    pub(crate) capacity: Capacity,
+}
+
+impl AsRef<NodeConfig> for Config {
+    fn as_ref(&self) -> &NodeConfig {
+        &self.node
+    }
 }
 
 /// How the host meets its QEMUs.
@@ -32,6 +36,8 @@ pub struct Hypervisor {
     pub address: Ipv6Addr,
     /// The command that starts one to receive a VM; may be empty.
     pub launch: Vec<String>,
+    /// The seconds between router advertisements that no guest asked for; zero for none.
+    pub advertise_s: u64,
 }
 
 #[derive(Deserialize)]
@@ -44,6 +50,8 @@ struct Written {
     hold: HoldSection,
     #[serde(default)]
     capacity: Capacity,
+    #[serde(default)]
+    routes: Vec<RouteSection>,
 }
 
 #[derive(Deserialize)]
@@ -52,6 +60,7 @@ struct PortsSection {
     directory: Spanned<PathBuf>,
     mode: SocketMode,
     launch: Vec<String>,
+    advertise_s: Spanned<u64>,
 }
 
 impl Default for PortsSection {
@@ -60,6 +69,7 @@ impl Default for PortsSection {
             directory: unspanned("/run/segue/vms".into()),
             mode: SocketMode::default(),
             launch: Vec::new(),
+            advertise_s: unspanned(300),
         }
     }
 }
@@ -87,7 +97,7 @@ impl Default for HoldSection {
 
 impl Config {
     pub fn load(file: &ConfigFile) -> Result<Self, ConfigError> {
-        let Written { node, ports, hold, capacity } = file.parse()?;
+        let Written { node, ports, hold, capacity, routes } = file.parse()?;
         let len = ports.directory.get_ref().as_os_str().len();
         if len > MAX_DIRECTORY_LEN {
             let message = format!(
@@ -95,22 +105,21 @@ impl Config {
             );
             return Err(file.error(ports.directory.span(), message));
         }
-        let node = node.check(file)?;
-        Ok(Self {
-            hold: HoldLimits {
-                packets: file.within("packets", &hold.packets, 1, 1 << 24)?,
-                pause_ms: file.within("pause_ms", &hold.pause_ms, 0, 3_600_000)?,
-                bytes: file.within("memory_mib", &hold.memory_mib, 1, 1 << 20)? << 20,
-                expiry_ms: file.within("expiry_ms", &hold.expiry_ms, 1, 3_600_000)?,
-            },
-            hypervisor: Hypervisor {
-                directory: ports.directory.into_inner(),
-                mode: ports.mode,
-                address: node.address,
-                launch: ports.launch,
-            },
-            node,
-            capacity,
-        })
+        let mut node = node.check(Role::Host, routes, file)?;
+        node.node.capacity = capacity;
+        node.hold = HoldLimits {
+            packets: file.within("packets", &hold.packets, 1, 1 << 24)?,
+            pause_ms: file.within("pause_ms", &hold.pause_ms, 0, 3_600_000)?,
+            bytes: file.within("memory_mib", &hold.memory_mib, 1, 1 << 20)? << 20,
+            expiry_ms: file.within("expiry_ms", &hold.expiry_ms, 1, 3_600_000)?,
+        };
+        let hypervisor = Hypervisor {
+            advertise_s: file.within("advertise_s", &ports.advertise_s, 4, 1800)?,
+            directory: ports.directory.into_inner(),
+            mode: ports.mode,
+            address: node.address,
+            launch: ports.launch,
+        };
+        Ok(Self { node, hypervisor })
     }
 }

@@ -1,8 +1,12 @@
-//! Which gateway a host's guests leave through.
+//! Which gateways a host's guests leave through.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
 
-use segue_api::Locator;
+use segue_api::{Function, Locator};
+use segue_forwarder::{plane::Exits, srv6::Policy};
 
 /// A gateway that has lost the controller still forwards, and is often back at once.
 const GRACE: Duration = Duration::from_secs(5);
@@ -10,25 +14,28 @@ const GRACE: Duration = Duration::from_secs(5);
 #[derive(Default)]
 pub struct GatewayChoice {
     pub connected: Vec<Locator>,
-    /// The gateway in use, and when it was last known to be connected.
-    current: Option<(Locator, Instant)>,
+    /// Those in use, and when each was last known to be connected.
+    used: BTreeMap<Locator, Instant>,
+    turning: Option<Locator>,
 }
 
 impl GatewayChoice {
-    /// The gateway to change to, if any. Hosts spread over the gateways by their own locators.
-    pub fn review(&mut self, here: Locator, now: Instant) -> Option<Locator> {
-        if let Some((gateway, seen)) = &mut self.current {
-            if self.connected.contains(gateway) {
-                *seen = now;
-            }
-            if now - *seen < GRACE {
-                return None;
-            }
+    /// The gateways to change to, if any. While none is connected, the last ones stay.
+    pub fn review(&mut self, here: Locator, now: Instant) -> Option<Exits> {
+        let before: Vec<_> = self.used.keys().copied().collect();
+        self.used.extend(self.connected.iter().map(|&gateway| (gateway, now)));
+        self.used.retain(|_, seen| now - *seen < GRACE || self.connected.is_empty());
+        if self.used.keys().eq(&before) {
+            return None;
         }
-        let spread: usize = here.prefix().addr().octets().into_iter().map(usize::from).sum();
-        let chosen = self.connected[spread.checked_rem(self.connected.len())?];
-        self.current = Some((chosen, now));
-        Some(chosen)
+        if self.turning.is_none_or(|gateway| !self.used.contains_key(&gateway)) {
+            // Hosts spread over the gateways by their own locators.
+            let spread: usize = here.prefix().addr().octets().into_iter().map(usize::from).sum();
+            self.turning = Some(self.connected[spread.checked_rem(self.connected.len())?]);
+        }
+        let through = |&gateway: &Locator| Policy::through(gateway, Function::Fw);
+        let all = self.used.keys().map(through).collect();
+        Some(Exits { turning: self.turning.as_ref().map(through), all })
     }
 }
 
@@ -43,15 +50,17 @@ mod tests {
         let (mut choice, start) = (GatewayChoice::default(), Instant::now());
         let mut review = |connected: &[Locator], seconds| {
             choice.connected = connected.to_vec();
-            choice.review(here, start + Duration::from_secs(seconds))
+            let exits = choice.review(here, start + Duration::from_secs(seconds));
+            exits.map(|exits| (exits.turning.unwrap(), exits.all.len()))
         };
+        let [one, two] = [first, second].map(|gateway| Policy::through(gateway, Function::Fw));
         assert_eq!(
             [review(&[], 0), review(&[first], 0), review(&[first, second], 10)],
-            [None, Some(first), None]
+            [None, Some((one, 1)), Some((one, 2))]
         );
         assert_eq!(
             [review(&[second], 14), review(&[], 60), review(&[second], 61)],
-            [None, None, Some(second)]
+            [None, None, Some((two, 1))]
         );
     }
 }

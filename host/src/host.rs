@@ -8,19 +8,22 @@ use std::{
 };
 
 use segue_api::{
-    Function, Location, Locator, MoveId, Name, Vm,
+    Block, Function, Location, Locator, MoveId, Name, Network, NetworkId,
+    config::{ConfigError, ConfigFile},
     link::{Gateways, Hello, Order, Placement, PortState, Replica, ToController},
 };
 use segue_forwarder::{
     daemon::{Outbox, Role},
-    ipv6::Prefixes,
-    plane::{GuestAddr, HoldCounts, PortId},
+    ip::Prefixes,
+    plane::{HoldCounts, PortId, WorkerId},
     srv6::Policy,
     vhost::{SocketMode, Vhost},
-    worker::Worker,
+    worker::{Forwarder, Workers},
 };
 
-use crate::{Hypervisor, Wanted, gateways::GatewayChoice, placement, qemu::Driver};
+use crate::{
+    Config, Hypervisor, Wanted, gateways::GatewayChoice, guest_router, placement, qemu::Driver,
+};
 
 /// How often rates are measured and timers looked at.
 const TICK: Duration = Duration::from_millis(250);
@@ -36,51 +39,70 @@ struct Local {
 }
 
 pub struct Host {
-    worker: Worker,
+    workers: Workers,
     vhost: Vhost,
     driver: Driver,
     wanted: Wanted,
     here: Locator,
-    listens: bool,
+    fabric: Prefixes,
+    networks: HashMap<NetworkId, Network>,
     gateways: GatewayChoice,
     locals: HashMap<Name, Local>,
     /// Of each VM's last move from or to here.
     counts: HashMap<Name, Arc<HoldCounts>>,
-    relaying_until: HashMap<GuestAddr, Instant>,
+    /// The worker of each VM that has had a port here. It does not change, so that no packet passes
+    /// another on its way from one worker to the next.
+    homes: HashMap<Name, WorkerId>,
+    relaying_until: HashMap<Name, (Instant, Vec<Block>)>,
     last_tick: Instant,
+    /// The number of the period in which the routers last advertised themselves.
+    advertised: u64,
 }
 
 impl Host {
-    /// `worker` runs the [`graph`](crate::graph) that `wanted` came with.
-    pub fn new(worker: Worker, wanted: Wanted, hypervisor: Hypervisor) -> std::io::Result<Self> {
+    /// `workers` run the [`graphs`](crate::graphs) that `wanted` came with.
+    pub fn new(workers: Workers, wanted: Wanted, hypervisor: Hypervisor) -> std::io::Result<Self> {
+        let settings = workers.first().call(|forwarder| forwarder.plane.settings.clone());
         Ok(Self {
-            vhost: Vhost::spawn(worker.clone(), hypervisor.directory.clone(), hypervisor.mode)?,
-            listens: hypervisor.mode == SocketMode::Server,
+            vhost: Vhost::spawn(workers.clone(), hypervisor.directory.clone(), hypervisor.mode)?,
             driver: Driver::new(hypervisor),
-            here: worker.call(|forwarder| forwarder.plane.settings.locator),
-            worker,
+            here: settings.locator,
+            fabric: settings.fabric,
+            workers,
             wanted,
+            networks: HashMap::new(),
             gateways: GatewayChoice::default(),
             locals: HashMap::new(),
             counts: HashMap::new(),
+            homes: HashMap::new(),
             relaying_until: HashMap::new(),
             last_tick: Instant::now(),
+            advertised: 0,
         })
     }
 
     /// Brings the VM's port and socket in line with `placement` and with its QEMU.
     fn arrange(&mut self, placement: &Placement, admitted: bool) -> anyhow::Result<()> {
         let name = &placement.vm.name;
+        if let Some(prefix) = placement.vm.prefixes().find(|it| self.fabric.contains(it.first())) {
+            anyhow::bail!("{prefix} is in a fabric prefix");
+        }
         let resident = placement.location.includes(&self.here);
         if resident || self.locals.contains_key(name) {
             self.vhost.set_resident(name, resident)?;
         }
         let served = !matches!(self.vhost.states.of(name), PortState::Absent | PortState::Waiting);
-        let copy = placement.clone();
-        match self
-            .worker
-            .call(move |forwarder| placement::apply(&mut forwarder.plane, &copy, served))?
-        {
+        let port = (resident || served).then(|| self.choose_port(name)).transpose()?;
+
+        // The home worker is first, for the others may hand it packets at once.
+        let (home, count) = (self.homes.get(name).copied(), self.workers.iter().len() as u8);
+        for offset in 0..count {
+            let worker = self.workers.get(WorkerId((home.unwrap_or_default().0 + offset) % count));
+            let (copy, port) =
+                (placement.clone(), port.map(|id| (id, self.network(placement.network))));
+            worker.call(move |forwarder| placement::apply(&mut forwarder.plane, &copy, port, home));
+        }
+        match port {
             Some(port) => self
                 .locals
                 .insert(name.clone(), Local { placement: placement.clone(), port, admitted }),
@@ -88,6 +110,23 @@ impl Host {
         };
         self.admit(name);
         Ok(())
+    }
+
+    /// A VM's first port is on the worker that has the fewest.
+    fn choose_port(&mut self, vm: &Name) -> anyhow::Result<PortId> {
+        let home = *self.homes.entry(vm.clone()).or_insert_with(|| {
+            let count = self.workers.iter().len();
+            let load = |id: &WorkerId| {
+                self.locals.values().filter(|it| it.port.home(count) == *id).count()
+            };
+            (0..count as u8).map(WorkerId).min_by_key(load).unwrap_or_default()
+        });
+        let vm = vm.clone();
+        Ok(self.workers.get(home).call(move |forwarder| forwarder.plane.ports.choose(&vm))?)
+    }
+
+    fn network(&self, id: NetworkId) -> Network {
+        self.networks.get(&id).cloned().unwrap_or_else(|| Network { id, ..Network::default() })
     }
 
     fn admit(&self, vm: &Name) {
@@ -110,7 +149,7 @@ impl Host {
             } else if matches!(state, PortState::Absent | PortState::Waiting) {
                 // The QEMU that the VM has left is gone, and its port with it.
                 let mut placement = local.placement.clone();
-                if !self.relaying_until.contains_key(&placement.vm.ipv6.into()) {
+                if !self.relaying_until.contains_key(&vm) {
                     placement.relay_ms = 0;
                 }
                 let _ = self.arrange(&placement, false);
@@ -122,29 +161,33 @@ impl Host {
         let now = Instant::now();
         let elapsed = now - std::mem::replace(&mut self.last_tick, now);
         self.review_gateway();
-        let expired: Vec<_> = self
-            .relaying_until
-            .extract_if(|_, until| *until <= now)
-            .map(|(address, _)| address)
-            .collect();
-        let leaving = self.locals.iter().filter(|(_, local)| matches!(local.placement.location, Location::Moving { from, .. } if from == self.here));
-        let leaving: Vec<_> = leaving.map(|(vm, local)| (vm.clone(), local.port)).collect();
-        let rates: Vec<_> = self.worker.call(move |forwarder| {
-            let plane = &mut forwarder.plane;
-            expired.into_iter().for_each(|address| placement::stop_relaying(plane, address));
+        self.advertise();
+        let expired = self.relaying_until.extract_if(|_, (until, _)| *until <= now);
+        let expired: Vec<_> = expired.flat_map(|(_, (_, blocks))| blocks).collect();
+        self.workers.each(move |Forwarder { plane, .. }| {
+            expired.into_iter().for_each(|block| placement::stop_relaying(plane, block));
             plane.ports.measure(elapsed);
-            leaving
-                .into_iter()
-                .map(|(vm, port)| ToController::Rate { vm, rate: plane.ports.rate(port) })
-                .collect()
         });
-        rates.into_iter().for_each(|rate| outbox.send(rate));
+        for (vm, &Local { port, ref placement, .. }) in &self.locals {
+            if matches!(placement.location, Location::Moving { from, .. } if from == self.here) {
+                let rate = self.workers.home(port).call(move |it| it.plane.ports.rate(port));
+                outbox.send(ToController::Rate { vm: vm.clone(), rate });
+            }
+        }
     }
 
     fn review_gateway(&mut self) {
-        if let Some(gateway) = self.gateways.review(self.here, Instant::now()) {
-            let policy = Policy::through(gateway, Function::Fw);
-            self.worker.call(move |forwarder| forwarder.plane.gateway = Some(policy));
+        if let Some(exits) = self.gateways.review(self.here, Instant::now()) {
+            self.workers.each(move |forwarder| forwarder.plane.gateways = exits);
+        }
+    }
+
+    /// All hosts do so by the time of day, so a VM that keeps moving hears its router too.
+    fn advertise(&mut self) {
+        let seconds = segue_api::unix_micros() / 1_000_000;
+        let period = seconds.checked_div(self.driver.hypervisor.advertise_s).unwrap_or(0);
+        if std::mem::replace(&mut self.advertised, period) != period {
+            self.workers.each(|forwarder| guest_router::advertise(&mut forwarder.plane));
         }
     }
 
@@ -160,13 +203,32 @@ impl Host {
 }
 
 impl Role for Host {
+    type Config = Config;
+
+    fn load(file: &ConfigFile) -> Result<Config, ConfigError> {
+        Config::load(file)
+    }
+
+    fn fixed_changes(&self, Config { hypervisor: new, .. }: &Config) -> Vec<&'static str> {
+        let old = &self.driver.hypervisor;
+        let keys = [("directory", old.directory != new.directory), ("mode", old.mode != new.mode)];
+        keys.into_iter().filter(|&(_, differs)| differs).map(|(key, _)| key).collect()
+    }
+
+    fn reconfigure(&mut self, new: Config) {
+        self.driver.hypervisor = new.hypervisor.into();
+    }
+
+    fn replica() -> Replica {
+        Replica::keeping()
+    }
+
     fn place(&mut self, placement: &Placement) -> anyhow::Result<()> {
-        let (name, address) = (&placement.vm.name, placement.vm.ipv6.into());
+        let name = &placement.vm.name;
+        let until = Instant::now() + Duration::from_millis(placement.relay_ms.into());
         match placement.relay_ms {
-            0 => self.relaying_until.remove(&address),
-            ms => self
-                .relaying_until
-                .insert(address, Instant::now() + Duration::from_millis(ms.into())),
+            0 => self.relaying_until.remove(name),
+            _ => self.relaying_until.insert(name.clone(), (until, placement.blocks().collect())),
         };
         self.arrange(placement, placement.is_at_home(self.here))?;
 
@@ -175,29 +237,48 @@ impl Role for Host {
         {
             let counts = Arc::<HoldCounts>::default();
             self.counts.insert(name.clone(), counts.clone());
-            self.worker.call(move |forwarder| {
+            self.workers.home(port).call(move |forwarder| {
                 forwarder.plane.ports.get_mut(port).map(|port| port.counts = counts)
             });
         }
         Ok(())
     }
 
-    fn remove(&mut self, vm: &Vm) {
-        if self.locals.remove(&vm.name).is_some() {
-            let _ = self.vhost.set_resident(&vm.name, false);
-            self.vhost.hang_up(&vm.name);
+    fn release(&mut self, block: Block) {
+        self.workers.each(move |forwarder| forwarder.plane.locations.remove(block));
+    }
+
+    fn remove(&mut self, vm: &Name) {
+        if self.locals.remove(vm).is_some() {
+            let _ = self.vhost.set_resident(vm, false);
+            self.vhost.hang_up(vm);
         }
-        let address = vm.ipv6.into();
-        self.counts.remove(&vm.name);
-        self.relaying_until.remove(&address);
-        self.worker.call(move |forwarder| placement::forget(&mut forwarder.plane, address));
+        self.counts.remove(vm);
+        self.relaying_until.remove(vm);
+        if self.homes.remove(vm).is_some() {
+            let vm = vm.clone();
+            self.workers.each(move |forwarder| placement::close(&mut forwarder.plane, &vm));
+        }
     }
 
     fn set_gateways(&mut self, Gateways { locators, vm_prefixes }: Gateways) {
         self.gateways.connected = locators;
         self.review_gateway();
-        self.worker
-            .call(move |forwarder| forwarder.plane.vm_prefixes = Prefixes::new(&vm_prefixes));
+        let prefixes = vm_prefixes.iter().map(|prefix| prefix.mapped()).collect();
+        self.workers.each(move |forwarder| forwarder.plane.vm_prefixes = prefixes);
+    }
+
+    fn set_networks(&mut self, networks: Vec<Network>) {
+        let networks = networks.into_iter().map(|network| (network.id, network)).collect();
+        let old = std::mem::replace(&mut self.networks, networks);
+        for &Local { port, ref placement, .. } in self.locals.values() {
+            let network = self.network(placement.network);
+            if old.get(&network.id) != Some(&network) {
+                self.workers.each(move |forwarder| {
+                    forwarder.plane.ports.get_mut(port).map(|port| port.network = network)
+                });
+            }
+        }
     }
 
     fn obey(&mut self, placement: &Placement, order: Order, outbox: &Outbox) {
@@ -213,12 +294,13 @@ impl Role for Host {
                 self.report_ports(outbox);
                 outbox.send(ToController::Probed { vm, nonce });
             }
-            (Order::Expect { rate }, Some(port), _) => {
-                self.worker.call(move |forwarder| forwarder.plane.ports.expect_rate(port, rate))
-            }
+            (Order::Expect { rate }, Some(port), _) => self
+                .workers
+                .home(port)
+                .call(move |forwarder| forwarder.plane.ports.expect_rate(port, rate)),
             (Order::Recall, Some(port), Location::Moving { from, .. }) => {
                 let source = Policy::through(from, Function::Bfw);
-                self.worker.call(move |forwarder| {
+                self.workers.home(port).call(move |forwarder| {
                     forwarder.plane.ports.get_mut(port).map(|port| port.recall(source))
                 });
             }
@@ -229,8 +311,10 @@ impl Role for Host {
     }
 
     fn hello(&mut self, replica: &Replica) -> Hello {
-        let following = replica.placements().map(|placement| placement.vm.ipv6).collect();
-        let incomplete = self.listens && self.locals.is_empty();
+        let following =
+            replica.placements().filter_map(|it| it.blocks().next()).map(Block::key).collect();
+        let incomplete =
+            self.driver.hypervisor.mode == SocketMode::Server && self.locals.is_empty();
         Hello { ports: self.vhost.states.present(), incomplete, following }
     }
 

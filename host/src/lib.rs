@@ -9,9 +9,9 @@ mod placement;
 mod qemu;
 mod to_gateway;
 
-use std::net::Ipv6Addr;
+use std::path::Path;
 
-use segue_api::{Node, Role};
+use segue_api::{GuestAddr, config::ConfigFile};
 use segue_forwarder::{daemon::Daemon, graph::Graph, nodes::Router, plane::Plane};
 use tokio::sync::mpsc;
 
@@ -21,18 +21,18 @@ pub use self::{
 };
 
 /// The addresses that guests send to, and whose locations the host should ask for.
-pub type Wanted = mpsc::Receiver<Ipv6Addr>;
+pub type Wanted = mpsc::Receiver<GuestAddr>;
 
-pub fn graph() -> (Graph<Plane>, Wanted) {
+/// What makes each worker's graph, and the questions that come from all of them.
+pub fn graphs() -> (impl Fn() -> Graph<Plane>, Wanted) {
     let (to_gateway, wanted) = to_gateway::ToGateway::new();
-    (Router::new(to_gateway).with_ports(guest_router::GuestRouter), wanted)
+    (move || Router::new(to_gateway.clone()).with_ports(guest_router::add), wanted)
 }
 
 /// Runs the daemon until SIGINT or SIGTERM.
-pub async fn run(config: Config) -> anyhow::Result<()> {
-    let node = Node { capacity: config.capacity, ..config.node.describe(Role::Host) };
-    let (graph, wanted) = graph();
-    let daemon = Daemon::start(config.node, graph, config.hold, None)?;
-    let host = Host::new(daemon.worker.clone(), wanted, config.hypervisor)?;
-    daemon.serve(node, host).await
+pub async fn run(path: &Path) -> anyhow::Result<()> {
+    let (config, (graph, wanted)) = (Config::load(&ConfigFile::read(path)?)?, graphs());
+    let daemon = Daemon::start(config.node, path, graph)?;
+    let host = Host::new(daemon.workers.clone(), wanted, config.hypervisor)?;
+    daemon.serve(host).await
 }

@@ -1,66 +1,61 @@
 //! What a VM's location means on this host.
 
 use segue_api::{
-    Function, Location, Locator, Mode,
+    Block, Function, Location, Locator, Mode, Name, Network,
     link::{Placement, Tag},
 };
 use segue_forwarder::{
-    plane::{GuestAddr, Plane, PortId, Presence, WhenDown},
+    plane::{Plane, PortId, Presence, WhenDown, WorkerId},
     srv6::Policy,
 };
 
-/// Puts a location in force. Returns the VM's port, if it is to have one here: it has while its
-/// location includes this host, and while a QEMU that is `served` here has not gone away.
+/// Puts a location in force on one worker. The VM has `port` while its location includes this host,
+/// and while a QEMU that is served here has not gone away. From its first port on, it has a `home`.
 pub fn apply(
     plane: &mut Plane,
     placement: &Placement,
-    served: bool,
-) -> anyhow::Result<Option<PortId>> {
+    port: Option<(PortId, Network)>,
+    home: Option<WorkerId>,
+) {
     let Placement { vm, location, tag, .. } = placement;
-    anyhow::ensure!(!plane.settings.fabric.contains(vm.ipv6), "{} is in a fabric prefix", vm.ipv6);
-    let (here, address) = (plane.settings.locator, GuestAddr::from(vm.ipv6));
-    let resident = location.includes(&here);
-    let kept =
-        (resident || served).then(|| plane.ports.open(vm, &mut plane.locations)).transpose()?;
-
-    let (policy, when_down, presence) = meaning(placement, here);
-    plane.steer(address, policy, *tag, presence);
-    if let Some(id) = plane.locations[&address].port
-        && let Some(port) = plane.ports.get_mut(id)
+    let (here, other) = (plane.settings.locator, home.filter(|&home| home != plane.crew.me));
+    if let Some((id, network)) = &port {
+        plane.ports.open(*id, vm, network);
+    }
+    let ((policy, when_down, presence), id) =
+        (meaning(placement, here), plane.ports.find(&vm.name));
+    for block in placement.blocks() {
+        plane.steer(block, policy, *tag, presence, other);
+        plane.locations.entry(block).port = id.filter(|_| other.is_none());
+    }
+    if let Some(id) = id
+        && let Some(open) = plane.ports.get_mut(id)
     {
-        port.direct(when_down, *tag);
-        port.device.set_muted(!resident);
+        open.direct(when_down, *tag);
+        open.device.set_muted(!location.includes(&here));
         plane.ports.expect_rate(id, 0);
         plane.ports.wake(id, plane.now);
-        if kept.is_none() {
+        if port.is_none() {
             plane.ports.close(id, &mut plane.locations);
         }
     }
-    Ok(kept)
 }
 
-pub fn stop_relaying(plane: &mut Plane, address: GuestAddr) {
+pub fn stop_relaying(plane: &mut Plane, block: Block) {
     if let Some(entry) =
-        plane.locations.get_mut(&address).filter(|entry| entry.presence == Presence::Relayed)
+        plane.locations.get_mut(block.key()).filter(|entry| entry.presence == Presence::Relayed)
     {
         entry.presence = Presence::Elsewhere;
     }
 }
 
-pub fn forget(plane: &mut Plane, address: GuestAddr) {
-    let Some(entry) = plane.locations.get_mut(&address) else { return };
-    let Some(id) = entry.port else {
-        plane.locations.remove(&address);
-        return;
-    };
-    // The entry goes with the port.
-    entry.policy = None;
-    plane
-        .ports
-        .get_mut(id)
-        .into_iter()
-        .for_each(|port| port.direct(WhenDown::Drop, Tag::default()));
-    plane.ports.close(id, &mut plane.locations);
+pub fn close(plane: &mut Plane, vm: &Name) {
+    if let Some(id) = plane.ports.find(vm)
+        && let Some(port) = plane.ports.get_mut(id)
+    {
+        port.direct(WhenDown::Drop, Tag::default());
+        plane.ports.close(id, &mut plane.locations);
+    }
 }
 
 /// The way to the VM while its link here is down, what its queue does meanwhile, and where it is.

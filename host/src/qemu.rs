@@ -25,7 +25,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(50);
 const LAUNCH_PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Driver {
-    hypervisor: Arc<Hypervisor>,
+    pub hypervisor: Arc<Hypervisor>,
     /// The order that is being carried out for each VM, so that a repeated one is not begun twice.
     busy: HashMap<Name, (QemuOrder, JoinHandle<()>)>,
 }

@@ -1,37 +1,41 @@
-//! Sends what is for no known VM out through a gateway. If it may be for a VM, the host is also
-//! told to ask for that VM's location, so that later packets go there directly.
+//! Sends what is for no known VM along a configured route, or out through a gateway. If it may be
+//! for a VM, the host is also told to ask for that VM's location, so that later packets go there
+//! directly.
 
-use std::net::Ipv6Addr;
-
+use segue_api::{GuestAddr, NetworkId};
 use segue_forwarder::{
     graph::{DropReason, Node},
-    ipv6,
+    ip::{self, Flow},
     nodes::Unlocated,
-    plane::{Origin, Packet, Plane},
+    plane::{Exits, Origin, Packet, Plane, PortId},
     srv6::Millis,
 };
 use tokio::sync::mpsc;
 
-/// Addresses share these slots, and each slot asks at most once in `ASK_AGAIN_MS`.
+/// Addresses share these slots, which remember a question for `ASK_AGAIN_MS`.
 const SLOTS: usize = 256;
 const ASK_AGAIN_MS: u32 = 100;
 
+#[derive(Clone)]
 pub struct ToGateway {
-    wanted: mpsc::Sender<Ipv6Addr>,
-    asked: [Option<Millis>; SLOTS],
+    wanted: mpsc::Sender<GuestAddr>,
+    asked: [Option<(GuestAddr, Millis)>; SLOTS],
 }
 
 impl ToGateway {
     pub fn new() -> (Self, crate::Wanted) {
-        let (wanted, receiver) = mpsc::channel(SLOTS);
+        let (wanted, receiver) = mpsc::channel(4 * SLOTS);
         (Self { wanted, asked: [None; SLOTS] }, receiver)
     }
 
-    fn ask(&mut self, address: Ipv6Addr, now: Millis) {
-        let slot =
-            &mut self.asked[usize::from(address.octets().into_iter().fold(0, u8::wrapping_add))];
-        if slot.is_none_or(|asked| now.since(asked) >= ASK_AGAIN_MS) {
-            *slot = Some(now);
+    /// Each guest has its own ration of questions, so one that scans keeps no other from asking.
+    fn ask(&mut self, address: GuestAddr, sender: PortId, plane: &mut Plane) {
+        let (now, sum) = (plane.millis, address.ip.octets().into_iter().fold(0, u8::wrapping_add));
+        let slot = &mut self.asked[usize::from(sum)];
+        if slot.is_none_or(|(asked, at)| asked != address || now.since(at) >= ASK_AGAIN_MS)
+            && plane.ports.get_mut(sender).is_some_and(|port| port.question_limit.take(now))
+        {
+            *slot = Some((address, now));
             let _ = self.wanted.try_send(address);
         }
     }
@@ -43,15 +47,26 @@ impl Node<Plane> for ToGateway {
 
     #[inline]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Unlocated, DropReason> {
+        let meta = packet.meta();
         // The gateway would only send it here again.
-        if packet.meta().origin == Origin::Fabric {
+        if meta.origin == Origin::Fabric {
             return Err(DropReason::NoLocation);
         }
-        let destination = ipv6::header(packet)?.destination();
-        if plane.vm_prefixes.contains(destination) {
-            self.ask(destination, plane.millis);
+        let address = GuestAddr { network: meta.network, ip: ip::destination(packet)? };
+        let may_be_vm = address.network != NetworkId::DEFAULT
+            || plane.vm_prefixes.contains(address.ip)
+            || plane.gateways.all.is_empty();
+        if may_be_vm && meta.origin == Origin::Guest {
+            self.ask(address, meta.port, plane);
         }
-        packet.meta_mut().policy = Some(plane.gateway.ok_or(DropReason::NoGateway)?);
-        Ok(Unlocated::Insert)
+        let gateway = || match &plane.gateways {
+            Exits { all, .. } if all.len() > 1 && !may_be_vm => {
+                Some(all[Flow::of(packet).pick(all.len())])
+            }
+            Exits { turning, .. } => *turning,
+        };
+        let policy = plane.static_route(address).or_else(gateway).ok_or(DropReason::NoGateway)?;
+        packet.meta_mut().policy = Some(policy);
+        Ok(Unlocated::Steer)
     }
 }

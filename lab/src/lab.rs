@@ -16,6 +16,7 @@ use crate::{
     keeper::{self, Request},
     plan::{CONSOLE, NodeSummary, VmSummary},
     prerequisites,
+    traffic::Family,
 };
 
 /// The name is part of socket paths, which are short.
@@ -107,7 +108,7 @@ impl Lab {
         let vms = self.plan.guests.iter().map(|guest| VmSummary {
             vm: guest.vm.clone(),
             host: guest.first_host.clone(),
-            ipv4: None,
+
             mtu: MTU,
         });
         let nodes = self.plan.nodes.iter().map(|node| {
@@ -121,7 +122,8 @@ impl Lab {
         Ok(Summary {
             vms: vms.collect(),
             nodes: nodes.collect::<anyhow::Result<_>>()?,
-            client: Plan::outside_addresses(0)[1],
+            client: self.address("client", Family::V6)?,
+            client_ipv4: self.address("client", Family::V4)?,
             directory: self.directory.clone(),
         })
     }

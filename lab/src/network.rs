@@ -6,13 +6,17 @@
 //! ```
 //! The fabric is a plain Linux router. It knows each node's subnet and locator, and no VM.
 
-use std::{fs, net::Ipv6Addr};
+use std::{
+    fs,
+    net::{IpAddr, Ipv6Addr},
+};
 
 use crate::{
     Lab, Plan,
     keeper::Request,
     output,
     plan::{CONSOLE, FABRIC_MTU, FABRIC_PREFIX, MTU},
+    traffic::Family,
     wait_until,
 };
 
@@ -24,8 +28,8 @@ const ANCHOR: &str = "mount -t sysfs sysfs /sys && ip link set lo up \
 struct End<'a> {
     place: &'a str,
     interface: &'a str,
-    /// Without one, the end is a port of the place's bridge.
-    address: Option<Ipv6Addr>,
+    /// Without any, the end is a port of the place's bridge.
+    addresses: &'a [IpAddr],
 }
 
 impl Lab {
@@ -48,26 +52,28 @@ impl Lab {
 
     pub(crate) fn lay_cables(&self) -> anyhow::Result<()> {
         self.shell("fabric", "echo 1 > /proc/sys/net/ipv6/conf/all/forwarding")?;
-        self.join_fabric("controller", [1, 2].map(Plan::controller_address))?;
+        self.join_fabric("controller", &[[1, 2].map(Plan::controller_address)])?;
         for node in &self.plan.nodes {
-            self.join_fabric(node.name.as_str(), [1, 2].map(|end| node.link_address(end)))?;
-            self.shell(
-                "fabric",
-                &format!("ip route add {} via {}", node.locator(), node.link_address(2)),
-            )?;
+            let uplinks = 0..self.plan.options.uplinks;
+            let links: Vec<_> =
+                uplinks.map(|it| [1, 2].map(|end| node.uplink_address(it, end))).collect();
+            self.join_fabric(node.name.as_str(), &links)?;
+            self.shell("fabric", &route(node.locator(), links.iter().map(|[_, own]| own)))?;
         }
 
         let bridge = "ip link add br0 address 02:00:00:00:00:01 up type bridge mcast_snooping 0";
         self.shell("outside", bridge)?;
         for (index, client) in self.plan.clients().iter().enumerate() {
-            let (gateway, [near, far]) =
-                (self.plan.nodes[index].name.as_str(), Plan::outside_addresses(index));
-            for (place, interface, address, router) in
-                [(gateway, "eth1", near, far), (client, "eth0", far, near)]
+            let gateway = self.plan.nodes[index].name.as_str();
+            let [near, far] = [1, 2]
+                .map(|end| Family::BOTH.map(|it| Plan::outside_address(2 * index as u8 + end, it)));
+            for (place, interface, addresses, routers) in
+                [(gateway, "eth1", &near, far), (client, "eth0", &far, near)]
             {
-                let port = End { place: "outside", interface: place, address: None };
-                self.cable([port, End { place, interface, address: Some(address) }], MTU)?;
-                self.shell(place, &format!("ip route add default via {router}"))?;
+                let port = End { place: "outside", interface: place, addresses: &[] };
+                self.cable([port, End { place, interface, addresses }], MTU)?;
+                let routes = routers.map(|router| format!("ip route add default via {router}"));
+                self.shell(place, &routes.join("\n"))?;
             }
         }
         self.shell(
@@ -76,10 +82,18 @@ impl Lab {
         )
     }
 
-    fn join_fabric(&self, place: &str, [router, own]: [Ipv6Addr; 2]) -> anyhow::Result<()> {
-        let fabric = End { place: "fabric", interface: place, address: Some(router) };
-        self.cable([fabric, End { place, interface: "eth0", address: Some(own) }], FABRIC_MTU)?;
-        self.shell(place, &format!("ip route add {FABRIC_PREFIX} via {router}"))
+    /// Each link has the fabric's address, and then the place's own.
+    fn join_fabric(&self, place: &str, links: &[[Ipv6Addr; 2]]) -> anyhow::Result<()> {
+        for ((&[router, own], interface), suffix) in links.iter().zip(Plan::UPLINKS).zip(["", "-2"])
+        {
+            let fabric = End {
+                place: "fabric",
+                interface: &format!("{place}{suffix}"),
+                addresses: &[router.into()],
+            };
+            self.cable([fabric, End { place, interface, addresses: &[own.into()] }], FABRIC_MTU)?;
+        }
+        self.shell(place, &route(FABRIC_PREFIX, links.iter().map(|[router, _]| router)))
     }
 
     /// Cuts a node off from the controllers, without a word to either, or joins them again.
@@ -95,30 +109,44 @@ impl Lab {
     fn cable(&self, ends: [End<'_>; 2], mtu: u16) -> anyhow::Result<()> {
         let [near, far] = &ends;
         let anchor = self.plan.anchors[far.place];
+        let queues = format!("numrxqueues {0} numtxqueues {0}", self.plan.options.workers);
         self.shell(
             near.place,
             &format!(
-                "ip link add name {} type veth peer name {} netns {anchor}",
+                "ip link add name {} {queues} type veth peer name {} {queues} netns {anchor}",
                 near.interface, far.interface
             ),
         )?;
-        for End { place, interface, address } in ends {
+        for End { place, interface, addresses } in ends {
+            let added = addresses.iter().map(|address| {
+                format!(
+                    "ip address add {address}/{} dev {interface}\n",
+                    if address.is_ipv4() { 24 } else { 64 }
+                )
+            });
+            let attach = match addresses {
+                [] => format!("ip link set dev {interface} master br0"),
+                _ => added.collect(),
+            };
             // With offloads on, a veth hands AF_XDP unfinished checksums and oversized frames.
-            let attach = address
-                .map_or(format!("link set dev {interface} master br0"), |address| {
-                    format!("address add {address}/64 dev {interface}")
-                });
             let script = format!(
                 "ethtool -K {interface} tx off tso off gso off
                  ip link set dev {interface} mtu {mtu} up
-                 ip {attach}"
+                 {attach}"
             );
             self.shell(place, &script)?;
         }
         Ok(())
     }
 
-    fn shell(&self, place: &str, script: &str) -> anyhow::Result<()> {
-        output(self.command(place)?.args(["sh", "-ec", script])).map(drop)
+    pub fn shell(&self, place: &str, script: &str) -> anyhow::Result<()> {
+        // A guest's shell would run its own, lesser `ip`.
+        let prelude = if self.guest(place).is_ok() { "alias ip=/usr/bin/ip\n" } else { "" };
+        output(self.command(place)?.args(["sh", "-ec", &format!("{prelude}{script}")])).map(drop)
     }
+}
+
+fn route<'a>(to: impl std::fmt::Display, routers: impl Iterator<Item = &'a Ipv6Addr>) -> String {
+    let hops: String = routers.map(|router| format!(" nexthop via {router}")).collect();
+    format!("ip -6 route add {to}{hops}")
 }

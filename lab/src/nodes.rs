@@ -10,8 +10,8 @@ use segue_api::{
 };
 
 use crate::{
-    Lab, NodeInfo, block_on,
-    plan::{FABRIC_PREFIX, MTU, VM_PREFIX},
+    Lab, NodeInfo, Plan, block_on,
+    plan::{FABRIC_PREFIX, MTU, VM_PREFIXES},
     wait_until,
 };
 
@@ -46,47 +46,50 @@ impl Lab {
         self.plan.nodes.iter().try_for_each(|node| self.start_node(node.name.as_str()))
     }
 
-    /// Starts a host or gateway, killing it first if it is running.
-    pub fn start_node(&self, name: &str) -> anyhow::Result<()> {
-        let node = self.node(name)?;
-        let mut config = format!(
-            "[node]\nname = {name:?}\nlocator = \"{}\"\nfabric = [{FABRIC_PREFIX:?}]\nuplink = \"eth0\"\n\
-             mtu = {MTU}\ncontrollers = {:?}\nidentity = {:?}\nsocket = {:?}\n\n",
+    fn configuration(&self, node: &NodeInfo) -> String {
+        let (name, options) = (node.name.as_str(), &self.plan.options);
+        let common = format!(
+            "[node]\nname = {name:?}\nlocator = \"{}\"\nfabric = [{FABRIC_PREFIX:?}]\nuplinks = {:?}\n\
+             mtu = {MTU}\nworkers = {}\ncontrollers = {:?}\nidentity = {:?}\nsocket = {:?}\n\
+             metrics = \"[::1]:9464\"\n\n",
             node.locator(),
+            &Plan::UPLINKS[..options.uplinks.into()],
+            options.workers,
             self.controller_urls(),
             self.identity(name),
             self.socket(name),
         );
-        let command = match node.role {
-            Role::Gateway => {
-                config +=
-                    &format!("[outside]\ninterface = \"eth1\"\nvm_prefixes = [{VM_PREFIX:?}]\n");
-                "gateway"
-            }
-            Role::Host => {
-                fs::create_dir_all(self.sockets_of(name))?;
-                let mode = if self.plan.options.segue_listens { "server" } else { "client" };
-                config +=
-                    &format!("[ports]\ndirectory = {:?}\nmode = {mode:?}\n", self.sockets_of(name));
-                let launch = [
-                    &self.plan.program.to_string_lossy(),
-                    "lab",
-                    "--name",
-                    self.plan.name.as_str(),
-                    "launch",
-                    name,
-                ];
-                config += &format!("launch = {launch:?}\n");
-                "host"
-            }
-        };
-        self.start_daemon(name, name, command, &config)?;
+        if node.role == Role::Gateway {
+            return format!(
+                "{common}[outside]\ninterface = \"eth1\"\nvm_prefixes = {VM_PREFIXES:?}\n"
+            );
+        }
+        let (directory, program) = (self.sockets_of(name), self.plan.program.to_string_lossy());
+        let mode = if options.segue_listens { "server" } else { "client" };
+        let launch = [&program, "lab", "--name", self.plan.name.as_str(), "launch", name];
+        format!(
+            "{common}[ports]\ndirectory = {directory:?}\nmode = {mode:?}\nlaunch = {launch:?}\n"
+        )
+    }
+
+    /// Has a running node reload its configuration, with `more` at the end.
+    pub fn reconfigure(&self, name: &str, more: &str) -> anyhow::Result<()> {
+        let text = self.configuration(self.node(name)?) + more;
+        fs::write(self.directory.join(format!("{name}.toml")), text)?;
+        Ok(block_on(Client::local(self.socket(name)).reload())?)
+    }
+
+    /// Starts a host or gateway, killing it first if it is running.
+    pub fn start_node(&self, name: &str) -> anyhow::Result<()> {
+        let node = self.node(name)?;
+        let command = if node.role == Role::Gateway { "gateway" } else { "host" };
+        self.start_daemon(name, name, command, &self.configuration(node))?;
         wait_until(&format!("{name} has joined the controller"), 20, || {
             self.require_running(name)?;
             let joined = block_on(self.controller().nodes())?
                 .iter()
                 .any(|joined| joined.connected && joined.node.name == node.name);
-            Ok((joined && self.report(name).is_ok()).then_some(()))
+            Ok((joined && self.report(name).is_ok_and(|report| report.connected)).then_some(()))
         })
     }
 

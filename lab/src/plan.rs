@@ -1,17 +1,23 @@
 //! The names and addresses in a lab.
 
-use std::{collections::BTreeMap, net::Ipv6Addr, path::PathBuf};
+use std::{
+    collections::BTreeMap,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    path::PathBuf,
+};
 
 use anyhow::ensure;
-use segue_api::{Function, Locator, Mac, Name, Role, Sid, Vm};
+use segue_api::{Function, Locator, Mac, Name, Network, NetworkId, Prefix, Role, Sid, Vm};
 use serde::{Deserialize, Serialize};
+
+use crate::traffic::Family;
 
 /// The guests' and the client's MTU.
 pub const MTU: u16 = 1500;
-/// Exactly enough for the SRH of a move, so that a byte too many would show.
-pub(crate) const FABRIC_MTU: u16 = MTU + 56;
+/// Exactly enough for the tunnel of a move, so that a byte too many would show.
+pub(crate) const FABRIC_MTU: u16 = MTU + 80;
 pub(crate) const FABRIC_PREFIX: &str = "fc00::/16";
-pub(crate) const VM_PREFIX: &str = "2001:db8:1::/64";
+pub(crate) const VM_PREFIXES: [&str; 2] = ["2001:db8:1::/48", "198.51.100.0/24"];
 /// The place whose bridge joins the guests' second NICs, for `lab exec`.
 pub(crate) const CONSOLE: &str = "console";
 
@@ -19,6 +25,7 @@ pub(crate) const MEMORY_MIB: u32 = 256;
 
 const MAX_HOSTS: u16 = 16;
 const MAX_VMS: u16 = 16;
+const MAX_QUEUES: u16 = 8;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Options {
@@ -28,6 +35,16 @@ pub struct Options {
     pub gateways: u16,
     /// Three controllers on three etcd members, rather than one on its own store.
     pub etcd: bool,
+    /// Of each host and gateway, each of whose interfaces has as many queues.
+    pub workers: u16,
+    /// One or two, from each node to the fabric.
+    pub uplinks: u16,
+    /// The queue pairs of each guest.
+    pub queues: u16,
+    /// The VMs are put in pairs into two networks that have the same addresses.
+    pub tenants: bool,
+    /// Add a guest that routes between the outside and the fabric.
+    pub linux: bool,
     /// Leave starting the guests to the caller.
     pub unbooted: bool,
     /// Segue listens on the vhost-user sockets, rather than QEMU.
@@ -43,6 +60,11 @@ impl Default for Options {
             vms: 1,
             gateways: 1,
             etcd: false,
+            workers: 1,
+            uplinks: 1,
+            queues: 1,
+            tenants: false,
+            linux: false,
             unbooted: false,
             segue_listens: false,
             nic: Vec::new(),
@@ -66,7 +88,11 @@ impl NodeInfo {
 
     /// On its link to the fabric, the fabric is `::1` and the node `::2`.
     pub fn link_address(&self, end: u16) -> Ipv6Addr {
-        Ipv6Addr::new(0xfc00, 0xf, self.id, 0, 0, 0, 0, end)
+        self.uplink_address(0, end)
+    }
+
+    pub fn uplink_address(&self, uplink: u16, end: u16) -> Ipv6Addr {
+        Ipv6Addr::new(0xfc00, 0xf, self.id, uplink, 0, 0, 0, end)
     }
 }
 
@@ -89,6 +115,7 @@ pub struct Plan {
     pub options: Options,
     pub nodes: Vec<NodeInfo>,
     pub guests: Vec<Guest>,
+    pub(crate) linux: Option<Guest>,
     /// The `segue` binary.
     pub program: PathBuf,
     /// For each place, a process that lives in its namespaces.
@@ -99,9 +126,44 @@ impl Plan {
     /// The places outside; the first sends through `gw1`, the second through `gw2`.
     pub const CLIENTS: [&str; 2] = ["client", "client2"];
 
-    /// The outside is one subnet, on which gateway and client number `index` are neighbours.
-    pub fn outside_addresses(index: usize) -> [Ipv6Addr; 2] {
-        [1, 2].map(|end| Ipv6Addr::new(0x2001, 0xdb8, 0xc, 0, 0, 0, 0, 2 * index as u16 + end))
+    /// The place of the guest that routes, and its number on the outside.
+    pub const LINUX: &str = "linux";
+    pub(crate) const LINUX_OUTSIDE: u8 = 9;
+    /// A node's interfaces to the fabric.
+    pub const UPLINKS: [&str; 2] = ["eth0", "eth2"];
+    pub(crate) const ROUTER_MAC: &str = "02:53:45:47:55:45";
+
+    /// The outside is one subnet. `gw1` has number 1 and its client 2; `gw2` and its client follow.
+    pub fn outside_address(number: u8, family: Family) -> IpAddr {
+        match family {
+            Family::V6 => Ipv6Addr::new(0x2001, 0xdb8, 0xc, 0, 0, 0, 0, number.into()).into(),
+            Family::V4 => Ipv4Addr::new(203, 0, 113, number).into(),
+        }
+    }
+
+    /// The guest that routes has a subnet and a locator, as a gateway does.
+    pub(crate) fn linux_node() -> NodeInfo {
+        NodeInfo {
+            name: Self::LINUX.parse().expect("this is a name"),
+            role: Role::Gateway,
+            id: 0x300,
+        }
+    }
+
+    /// What is routed to VM `id` among the tenants, and to no other.
+    pub(crate) fn routed_prefix(id: u16) -> Prefix {
+        format!("2001:db8:1:{id:x}::/64").parse().expect("this is a prefix")
+    }
+
+    pub(crate) fn tenants() -> [Network; 2] {
+        [("red", 1), ("blue", 2)].map(|(name, id)| Self::network(name, id))
+    }
+
+    /// Nothing answers at its name servers' addresses.
+    pub(crate) fn network(name: &str, id: u32) -> Network {
+        let dns = Family::BOTH.map(|family| Self::outside_address(53, family)).into();
+        let name = name.parse().expect("the lab's networks have names");
+        Network { name, id: NetworkId(id), dns, domain: "lab.example".parse().ok() }
     }
 
     /// On the controllers' link to the fabric, the fabric is `::1` and they are `::2`.
@@ -129,6 +191,13 @@ impl Plan {
         ensure!(vms <= MAX_VMS, "a lab has at most {MAX_VMS} VMs, not {vms}");
         let name = |kind: &str, number: u16| format!("{kind}{number}").parse::<Name>();
         ensure!((1..=2).contains(&gateways), "a lab has 1 or 2 gateways, not {gateways}");
+        for (count, what) in [(options.workers, "workers"), (options.queues, "queue pairs")] {
+            ensure!(
+                (1..=MAX_QUEUES).contains(&count),
+                "a lab has 1 to {MAX_QUEUES} {what}, not {count}"
+            );
+        }
+        ensure!(!options.tenants || vms <= 4, "the tenants have at most 4 VMs, not {vms}");
         let mut nodes = Vec::new();
         for id in 1..=gateways {
             nodes.push(NodeInfo { name: name("gw", id)?, role: Role::Gateway, id: 0x100 + id });
@@ -138,12 +207,31 @@ impl Plan {
         }
         let mut guests = Vec::new();
         for id in 1..=vms {
-            let ipv6 = Ipv6Addr::new(0x2001, 0xdb8, 1, 0, 0, 0, 0, id);
-            let mac = Mac([0x52, 0x54, 0, 0, 1, id as u8]);
-            let vm = Vm { name: name("vm", id)?, ipv6, mac, memory_mib: MEMORY_MIB, group: None };
+            let mut vm = Vm::new(name("vm", id)?, Mac([0x52, 0x54, 0, 0, 1, id as u8]));
+            let mut number = id;
+            if options.tenants {
+                number = 2 - id % 2;
+                vm.network = Self::tenants()[usize::from(id > 2)].name.clone();
+                vm.addresses.push(Self::routed_prefix(id));
+            }
+            vm.ipv6 = Some(Ipv6Addr::new(0x2001, 0xdb8, 1, 0, 0, 0, 0, number));
+            (vm.ipv4, vm.memory_mib) =
+                (Some(Ipv4Addr::new(198, 51, 100, number as u8)), MEMORY_MIB);
             guests.push(Guest { vm, first_host: name("host", 1 + (id - 1) % hosts)?, id });
         }
-        Ok(Self { name: lab.clone(), options, nodes, guests, program, anchors: BTreeMap::new() })
+        let ipv6 = Some(Ipv6Addr::new(0x2001, 0xdb8, 2, 0, 0, 0, 0, 1));
+        let vm = Vm { ipv6, ..Vm::new(Self::linux_node().name, Mac::default()) };
+        let linux =
+            options.linux.then_some(Guest { vm, first_host: "fabric".parse()?, id: MAX_VMS + 1 });
+        Ok(Self {
+            name: lab.clone(),
+            options,
+            nodes,
+            guests,
+            linux,
+            program,
+            anchors: BTreeMap::new(),
+        })
     }
 
     pub(crate) fn places(&self) -> Vec<String> {
@@ -164,7 +252,8 @@ impl Plan {
 pub struct Summary {
     pub vms: Vec<VmSummary>,
     pub nodes: Vec<NodeSummary>,
-    pub client: Ipv6Addr,
+    pub client: IpAddr,
+    pub client_ipv4: IpAddr,
     /// Configuration, sockets and logs.
     pub directory: PathBuf,
 }
@@ -174,7 +263,7 @@ pub struct VmSummary {
     #[serde(flatten)]
     pub vm: Vm,
     pub host: Name,
-    pub ipv4: Option<std::net::Ipv4Addr>,
+
     pub mtu: u16,
 }
 

@@ -16,6 +16,7 @@ const PROGRAMS: &[(&str, &str)] = &[
     ("qemu-system-x86_64", "qemu-system-x86"),
     ("busybox", "busybox-static"),
     ("tcpdump", "tcpdump"),
+    ("dhcpcd", "dhcpcd-base"),
 ];
 
 pub const ETCD: (&str, &str) = ("etcd", "etcd-server");

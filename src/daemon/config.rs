@@ -1,21 +1,31 @@
 //! The `[node]` table of a host's or gateway's configuration.
 
-use std::{net::Ipv6Addr, path::PathBuf};
+use std::{
+    net::{Ipv6Addr, SocketAddr},
+    path::{Path, PathBuf},
+};
 
-use ipnet::Ipv6Net;
+use rustix::thread::CpuSet;
 use segue_api::{
-    Locator, Name, Node, Role,
+    Locator, Name, Node, Prefix, Role,
     client::{Client, Endpoint},
     config::{ConfigError, ConfigFile, Spanned, unspanned},
     socket,
 };
 use serde::Deserialize;
 
-use crate::{ipv6, kernel::Interface, srv6::Policy, xdp};
+use super::RouteSection;
+use crate::{
+    ipv6,
+    kernel::Interface,
+    plane::{HoldLimits, MAX_WORKERS},
+    srv6::{Policy, StaticRoute, Steering},
+    xdp,
+};
 
 /// Every packet from the outside is compared with each of these.
 const MAX_FABRIC_PREFIXES: usize = 8;
-
+const MAX_UPLINKS: usize = 8;
 const MAX_CONTROLLERS: usize = 9;
 
 /// As written.
@@ -24,105 +34,181 @@ const MAX_CONTROLLERS: usize = 9;
 pub struct NodeSection {
     name: Name,
     locator: Spanned<Locator>,
-    fabric: Spanned<Vec<Ipv6Net>>,
-    uplink: Spanned<String>,
-    #[serde(default = "default_mtu")]
-    mtu: Spanned<u16>,
+    fabric: Spanned<Vec<Prefix>>,
+    uplinks: Spanned<Vec<Spanned<String>>>,
+    mtu: Option<Spanned<u16>>,
+    #[serde(default)]
+    steering: Steering,
+    workers: Option<Spanned<usize>>,
+    cpus: Option<Spanned<Vec<usize>>>,
     controllers: Option<Spanned<Vec<Endpoint>>>,
     identity: Option<Spanned<PathBuf>>,
     socket: Option<PathBuf>,
+    metrics: Option<SocketAddr>,
 }
 
-fn default_mtu() -> Spanned<u16> {
-    unspanned(1500)
-}
-
-/// As checked against this machine.
+/// As checked against this machine. A role fills in `outside`, `hold` and its part of `node`.
+#[derive(Clone)]
 pub struct NodeConfig {
-    pub name: Name,
-    pub locator: Locator,
-    pub fabric: Vec<Ipv6Net>,
-    pub uplink: Interface,
-    /// The uplink's.
+    /// How the node presents itself to the controller.
+    pub node: Node,
+    pub fabric: Vec<Prefix>,
+    pub uplinks: Vec<Interface>,
+    pub outside: Option<Interface>,
+    /// The first that the uplinks have in the fabric.
     pub address: Ipv6Addr,
     pub mtu: u16,
+    pub steering: Steering,
+    pub routes: Vec<StaticRoute>,
+    pub hold: HoldLimits,
+    /// For each worker, the CPU that it is pinned to.
+    pub cpus: Vec<Option<usize>>,
     pub controller: Client,
     pub socket: PathBuf,
+    pub metrics: Option<SocketAddr>,
 }
 
 impl NodeConfig {
-    /// How the node presents itself to the controller.
-    pub fn describe(&self, role: Role) -> Node {
-        Node {
-            name: self.name.clone(),
-            role,
-            locator: self.locator,
-            capacity: Default::default(),
-            vm_prefixes: Vec::new(),
-        }
+    /// The keys that differ in `new`, of those that only a restart changes.
+    pub(super) fn fixed_changes(&self, new: &Self) -> impl Iterator<Item = &'static str> {
+        let same = |old: &[Interface], new: &[Interface]| {
+            old.iter().map(|it| it.index).eq(new.iter().map(|it| it.index))
+        };
+        let keys = [
+            ("name", self.node.name == new.node.name),
+            ("locator", self.node.locator == new.node.locator),
+            ("fabric", self.fabric == new.fabric),
+            ("uplinks", same(&self.uplinks, &new.uplinks)),
+            ("interface", same(self.outside.as_slice(), new.outside.as_slice())),
+            ("mtu", self.mtu == new.mtu),
+            ("workers or cpus", self.cpus == new.cpus),
+            ("socket", self.socket == new.socket),
+            ("metrics", self.metrics == new.metrics),
+        ];
+        keys.into_iter().filter(|(_, is_same)| !is_same).map(|(key, _)| key)
     }
 }
 
 impl NodeSection {
-    pub fn check(self, file: &ConfigFile) -> Result<NodeConfig, ConfigError> {
+    pub fn check(
+        self,
+        role: Role,
+        routes: Vec<RouteSection>,
+        file: &ConfigFile,
+    ) -> Result<NodeConfig, ConfigError> {
         let (locator, fabric) = (*self.locator.get_ref(), self.fabric.get_ref());
-        if fabric.len() > MAX_FABRIC_PREFIXES {
-            let message =
-                format!("fabric has {} prefixes; the limit is {MAX_FABRIC_PREFIXES}", fabric.len());
+        if fabric.len() > MAX_FABRIC_PREFIXES || fabric.iter().any(|prefix| prefix.is_ipv4()) {
+            let message = format!("fabric takes up to {MAX_FABRIC_PREFIXES} prefixes, all IPv6");
             return Err(file.error(self.fabric.span(), message));
         }
-        if !fabric.iter().any(|prefix| prefix.contains(&locator.prefix())) {
+        if !fabric.iter().any(|prefix| prefix.mapped().contains(&locator.prefix())) {
             let message = format!(
                 "locator {locator} is in none of the fabric prefixes, so guests could address its SIDs"
             );
             return Err(file.error(self.locator.span(), message));
         }
         let largest = (xdp::MAX_MTU - Policy::MAX_OVERHEAD) as u16;
-        let mtu = file.within("mtu", &self.mtu, ipv6::MIN_MTU as u16, largest)?;
-        let uplink = find_interface(file, "uplink", &self.uplink, mtu, Policy::MAX_OVERHEAD)?;
-        let address = uplink.address.ok_or_else(|| {
-            file.error(
-                self.uplink.span(),
-                format!("uplink {:?} has no IPv6 address beyond its link-local one", uplink.name),
-            )
-        })?;
-        let endpoints = self
-            .controllers
-            .unwrap_or_else(|| unspanned(vec![Endpoint::Unix(socket::CONTROLLER.into())]));
-        if !(1..=MAX_CONTROLLERS).contains(&endpoints.get_ref().len()) {
-            return Err(file.error(
-                endpoints.span(),
-                format!("controllers needs 1 to {MAX_CONTROLLERS} addresses"),
-            ));
-        }
-        let span = self.identity.as_ref().map_or(endpoints.span(), Spanned::span);
-        let identity = self.identity.map(|path| file.beside(path.get_ref()));
-        let controller = Client::new(endpoints.into_inner(), identity.as_deref())
-            .map_err(|error| file.error(span, error))?;
-        Ok(NodeConfig {
-            name: self.name,
-            locator,
+        let mtu = self.mtu.clone().unwrap_or(unspanned(1500));
+        let mtu = file.within("mtu", &mtu, ipv6::MIN_MTU as u16, largest)?;
+        let cpus = self.cpus(file)?;
+        let (uplinks, address) = self.uplinks(file, mtu, cpus.len())?;
+        let controller = self.controller(file)?;
+        let (capacity, vm_prefixes) = Default::default();
+        let mut config = NodeConfig {
+            node: Node { name: self.name, role, locator, capacity, vm_prefixes },
             fabric: self.fabric.into_inner(),
-            uplink,
+            uplinks,
+            outside: None,
             address,
             mtu,
+            steering: self.steering,
+            routes: Vec::new(),
+            hold: HoldLimits::default(),
+            cpus,
             controller,
             socket: self.socket.unwrap_or_else(|| socket::FORWARDER.into()),
-        })
+            metrics: self.metrics,
+        };
+        config.routes = super::routes::check(routes, &config, file)?;
+        Ok(config)
+    }
+
+    fn cpus(&self, file: &ConfigFile) -> Result<Vec<Option<usize>>, ConfigError> {
+        let count =
+            self.workers.as_ref().map(|count| file.within("workers", count, 1, MAX_WORKERS));
+        let count = count.transpose()?;
+        let Some(written) = &self.cpus else { return Ok(vec![None; count.unwrap_or(1)]) };
+        let (cpus, refuse) = (written.get_ref(), |why| Err(file.error(written.span(), why)));
+        if !(1..=MAX_WORKERS).contains(&cpus.len()) || count.is_some_and(|it| it != cpus.len()) {
+            return refuse(format!("cpus needs one CPU for each worker, and 1 to {MAX_WORKERS}"));
+        }
+        for (index, &cpu) in cpus.iter().enumerate() {
+            if cpus[..index].contains(&cpu) {
+                return refuse(format!("CPU {cpu} is listed twice"));
+            }
+            if cpu >= CpuSet::MAX_CPU
+                || !Path::new(&format!("/sys/devices/system/cpu/cpu{cpu}")).exists()
+            {
+                return refuse(format!("this machine has no CPU {cpu}"));
+            }
+        }
+        Ok(cpus.iter().copied().map(Some).collect())
+    }
+
+    fn uplinks(
+        &self,
+        file: &ConfigFile,
+        mtu: u16,
+        workers: usize,
+    ) -> Result<(Vec<Interface>, Ipv6Addr), ConfigError> {
+        let mut uplinks = Vec::<Interface>::new();
+        for name in self.uplinks.get_ref() {
+            let uplink = find_interface(file, "uplink", name, mtu, Policy::MAX_OVERHEAD, workers)?;
+            if uplinks.iter().any(|other| other.index == uplink.index) {
+                return Err(file.error(name.span(), format!("{:?} is listed twice", uplink.name)));
+            }
+            uplinks.push(uplink);
+        }
+        let refuse = |message| file.error(self.uplinks.span(), message);
+        if !(1..=MAX_UPLINKS).contains(&uplinks.len()) {
+            return Err(refuse(format!("uplinks needs 1 to {MAX_UPLINKS} interfaces")));
+        }
+        let is_in_fabric = |ip: &_| self.fabric.get_ref().iter().any(|prefix| prefix.contains(*ip));
+        let mut addresses = uplinks.iter().flat_map(|uplink| uplink.addresses.iter().copied());
+        let address = addresses.find(is_in_fabric).ok_or_else(|| {
+            refuse("no uplink has an IPv6 address in a fabric prefix; give one an address, or add its prefix to fabric".into())
+        })?;
+        Ok((uplinks, address))
+    }
+
+    fn controller(&self, file: &ConfigFile) -> Result<Client, ConfigError> {
+        let local = || unspanned(vec![Endpoint::Unix(socket::CONTROLLER.into())]);
+        let endpoints = self.controllers.clone().unwrap_or_else(local);
+        if !(1..=MAX_CONTROLLERS).contains(&endpoints.get_ref().len()) {
+            let message = format!("controllers needs 1 to {MAX_CONTROLLERS} addresses");
+            return Err(file.error(endpoints.span(), message));
+        }
+        let span = self.identity.as_ref().map_or(endpoints.span(), Spanned::span);
+        let identity = self.identity.as_ref().map(|path| file.beside(path.get_ref()));
+        Client::new(endpoints.into_inner(), identity.as_deref())
+            .map_err(|error| file.error(span, error))
     }
 }
 
-/// The interface that `key` names. It must carry guests' packets of `mtu` bytes plus `overhead`.
+/// The interface that `key` names. It must carry guests' packets of `mtu` bytes plus `overhead`,
+/// and have a queue for each worker.
 pub fn find_interface(
     file: &ConfigFile,
     key: &str,
     name: &Spanned<String>,
     mtu: u16,
     overhead: usize,
+    workers: usize,
 ) -> Result<Interface, ConfigError> {
     let error =
         |problem: String| file.error(name.span(), format!("{key} {:?} {problem}", name.get_ref()));
-    let all = Interface::all().map_err(|cause| error(format!("cannot be looked up: {cause}")))?;
+    let unknown = |cause| error(format!("cannot be looked up: {cause}"));
+    let all = Interface::all().map_err(unknown)?;
     let Some(found) = all.iter().find(|interface| interface.name == *name.get_ref()) else {
         let names: Vec<_> = all.iter().map(|interface| interface.name.as_str()).collect();
         return Err(error(format!("does not exist (found: {})", names.join(", "))));
@@ -130,10 +216,17 @@ pub fn find_interface(
     let needed = usize::from(mtu) + overhead;
     if !(needed..=xdp::MAX_MTU).contains(&found.mtu) {
         return Err(error(format!(
-            "has MTU {}; it needs at least {needed} ({mtu} for guests and {overhead} for the SRH) \
+            "has MTU {}; it needs at least {needed} ({mtu} for guests and {overhead} for SRv6) \
              and at most {} (one AF_XDP frame): ip link set {} mtu {needed}",
             found.mtu,
             xdp::MAX_MTU,
+            found.name
+        )));
+    }
+    let queues = found.receive_queues().map_err(unknown)?;
+    if (queues as usize) < workers {
+        return Err(error(format!(
+            "has {queues} receive queue(s) for {workers} workers: ethtool -L {} combined {workers}",
             found.name
         )));
     }

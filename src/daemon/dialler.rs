@@ -16,13 +16,13 @@ use segue_api::{
     link::{self, Hello, Lines, ToController, ToForwarder},
 };
 use tokio::{
-    sync::{mpsc, oneshot},
+    sync::{mpsc, oneshot, watch},
     time::{sleep, timeout},
 };
 
 const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
-/// A snapshot is one message, and may take longer than a heartbeat.
-const MAX_MESSAGE_BYTES: usize = 512 << 20;
+const MAX_MESSAGE_BYTES: usize = 16 << 20;
+/// The controller may take longer than a heartbeat to make a snapshot.
 const SNAPSHOT_PATIENCE: Duration = Duration::from_secs(60);
 const OUTBOX_LEN: usize = 65_536;
 
@@ -51,22 +51,27 @@ pub enum Incoming {
     /// A connection has been made, and needs its first message.
     Connected(oneshot::Sender<Hello>),
     /// The connection is given up if the answer is an error.
-    Message(ToForwarder, oneshot::Sender<anyhow::Result<()>>),
+    Message(Box<ToForwarder>, oneshot::Sender<anyhow::Result<()>>),
 }
 
-pub struct Dialler<'a> {
-    pub controller: &'a Client,
-    pub node: &'a Node,
+/// Whom to dial, and as whom.
+pub type Target = (Client, Node);
+
+pub struct Dialler {
+    /// A change of it ends the connection.
+    pub targets: watch::Receiver<Target>,
+    pub connected: Arc<AtomicBool>,
     pub outbox: Outbox,
     pub outgoing: mpsc::Receiver<ToController>,
     pub incoming: mpsc::Sender<Incoming>,
 }
 
-impl Dialler<'_> {
+impl Dialler {
     pub async fn run(mut self) -> Infallible {
         let mut last_complaint = String::new();
         loop {
             let Err(error) = self.converse(&mut last_complaint).await;
+            self.connected.store(false, Relaxed);
             let complaint = format!("{error:#}");
             if complaint != last_complaint {
                 tracing::warn!("forwarding without the controller: {complaint}");
@@ -77,7 +82,8 @@ impl Dialler<'_> {
     }
 
     async fn converse(&mut self, last_complaint: &mut String) -> anyhow::Result<Infallible> {
-        let (reader, mut writer) = tokio::io::split(self.controller.link(self.node).await?);
+        let (controller, node) = self.targets.borrow_and_update().clone();
+        let (reader, mut writer) = tokio::io::split(controller.link(&node).await?);
         while self.outgoing.try_recv().is_ok() {}
         self.outbox.overflowed.store(false, Relaxed);
         let (reply, hello) = oneshot::channel();
@@ -109,15 +115,16 @@ impl Dialler<'_> {
                 let message = timeout(patience, lines.next())
                     .await
                     .context("the controller has fallen silent")??;
-                let is_snapshot = matches!(message, ToForwarder::Snapshot { .. });
+                let is_in_step = matches!(&message, ToForwarder::Snapshot(part) if part.last);
                 let (reply, outcome) = oneshot::channel();
                 self.incoming
-                    .send(Incoming::Message(message, reply))
+                    .send(Incoming::Message(Box::new(message), reply))
                     .await
                     .ok()
                     .context("the daemon is ending")?;
                 outcome.await??;
-                if is_snapshot {
+                if is_in_step {
+                    self.connected.store(true, Relaxed);
                     tracing::info!("in step with the controller");
                     patience = link::SILENCE;
                     last_complaint.clear();
@@ -127,6 +134,7 @@ impl Dialler<'_> {
         tokio::select! {
             result = read => result,
             result = write => result,
+            _ = self.targets.changed() => anyhow::bail!("the configuration has changed"),
         }
     }
 }

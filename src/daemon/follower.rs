@@ -1,23 +1,47 @@
 //! Doing what the controller says, as far as it is not stale.
 
-use std::{collections::HashMap, convert::Infallible};
+use std::collections::HashMap;
 
 use segue_api::{
-    Name, Node, Vm,
-    client::Client,
+    Block, Name, Network,
+    config::{ConfigError, ConfigFile},
     link::{Change, Gateways, Hello, Order, Placement, Replica, ToController, ToForwarder},
 };
-use tokio::sync::mpsc;
 
-use super::dialler::{Dialler, Incoming, Outbox};
+use super::{
+    NodeConfig,
+    dialler::{Incoming, Outbox},
+};
 
-/// What differs between a host and a gateway. Each change is in force when its method returns.
+/// What differs between a host and a gateway.
 pub trait Role {
+    type Config: AsRef<NodeConfig>;
+
+    fn load(file: &ConfigFile) -> Result<Self::Config, ConfigError>;
+
+    /// The role's own keys that differ in `new`, of those that only a restart changes.
+    fn fixed_changes(&self, _new: &Self::Config) -> Vec<&'static str> {
+        Vec::new()
+    }
+
+    fn reconfigure(&mut self, _new: Self::Config) {}
+
+    fn replica() -> Replica {
+        Replica::default()
+    }
+
     fn place(&mut self, placement: &Placement) -> anyhow::Result<()>;
 
-    fn remove(&mut self, vm: &Vm);
+    fn release(&mut self, block: Block);
+
+    /// Returns when what was placed and released is in force.
+    fn commit(&mut self) {}
+
+    fn remove(&mut self, _vm: &Name) {}
 
     fn set_gateways(&mut self, _gateways: Gateways) {}
+
+    fn set_networks(&mut self, _networks: Vec<Network>) {}
 
     /// `placement` is the one that the order was given for.
     fn obey(&mut self, _placement: &Placement, _order: Order, _outbox: &Outbox) {}
@@ -32,19 +56,8 @@ pub trait Role {
     }
 }
 
-pub async fn follow(role: impl Role, controller: &Client, node: &Node) -> Infallible {
-    let (outbox, outgoing) = Outbox::new();
-    let (incoming, inbox) = mpsc::channel(1);
-    let dialler = Dialler { controller, node, outbox: outbox.clone(), outgoing, incoming };
-    let follower = Follower { role, replica: Replica::default(), failures: HashMap::new(), outbox };
-    tokio::select! {
-        never = dialler.run() => never,
-        never = follower.run(inbox) => never,
-    }
-}
-
-struct Follower<R> {
-    role: R,
+pub struct Follower<R> {
+    pub role: R,
     replica: Replica,
     /// Why a VM's latest location is not in force.
     failures: HashMap<Name, String>,
@@ -52,45 +65,47 @@ struct Follower<R> {
 }
 
 impl<R: Role> Follower<R> {
-    async fn run(mut self, mut inbox: mpsc::Receiver<Incoming>) -> Infallible {
-        loop {
-            tokio::select! {
-                () = self.role.attend(&self.outbox) => {}
-                Some(incoming) = inbox.recv() => match incoming {
-                    Incoming::Connected(reply) => drop(reply.send(self.role.hello(&self.replica))),
-                    Incoming::Message(message, reply) => drop(reply.send(self.handle(message).await)),
-                }
-            }
+    pub fn new(role: R, outbox: Outbox) -> Self {
+        Self { role, replica: R::replica(), failures: HashMap::new(), outbox }
+    }
+
+    pub async fn attend(&mut self) {
+        self.role.attend(&self.outbox).await;
+    }
+
+    pub async fn take(&mut self, incoming: Incoming) {
+        match incoming {
+            Incoming::Connected(reply) => drop(reply.send(self.role.hello(&self.replica))),
+            Incoming::Message(message, reply) => drop(reply.send(self.handle(*message).await)),
         }
     }
 
     async fn handle(&mut self, message: ToForwarder) -> anyhow::Result<()> {
         match message {
             ToForwarder::Heartbeat => {}
-            ToForwarder::Snapshot { revision, placements } => {
-                for change in self.replica.snapshot(revision, placements)? {
-                    self.apply(change);
-                    // Heartbeats must go on through a long snapshot.
-                    tokio::task::consume_budget().await;
-                }
+            ToForwarder::Snapshot(part) => {
+                let changes = self.replica.snapshot(part)?;
+                self.apply(changes).await;
             }
             ToForwarder::Place(placement) => {
                 let (vm, revision) = (placement.vm.name.clone(), placement.revision);
-                self.replica.place(placement).into_iter().for_each(|change| self.apply(change));
+                let changes = self.replica.place(placement);
+                self.apply(changes).await;
                 let error = self.failures.get(&vm).cloned();
                 self.outbox.send(ToController::Placed { vm, revision, error });
             }
             ToForwarder::Remove { vm, revision } => {
-                self.replica
-                    .remove(&vm, revision)
-                    .into_iter()
-                    .for_each(|change| self.apply(change));
+                let changes = self.replica.remove(&vm, revision);
+                self.apply(changes).await;
             }
             ToForwarder::Gateways(gateways) => self.role.set_gateways(gateways),
+            ToForwarder::Networks { networks } => self.role.set_networks(networks),
             ToForwarder::Order { vm, revision, order } => {
                 if let Some(placement) =
                     self.replica.get(&vm).filter(|placement| placement.revision == revision)
                 {
+                    let move_id = placement.cause.map(|id| id.0);
+                    tracing::debug!(move_id, %vm, ?order, "obeying");
                     self.role.obey(placement, order, &self.outbox);
                 }
             }
@@ -98,20 +113,30 @@ impl<R: Role> Follower<R> {
         Ok(())
     }
 
-    fn apply(&mut self, change: Change) {
-        match change {
-            Change::Remove(vm) => {
-                self.failures.remove(&vm.name);
-                self.role.remove(&vm);
-            }
-            Change::Place(placement) => {
-                let vm = &placement.vm.name;
-                self.failures.remove(vm);
-                if let Err(error) = self.role.place(&placement) {
-                    tracing::warn!(%vm, "cannot place the VM: {error:#}");
-                    self.failures.insert(vm.clone(), format!("{error:#}"));
+    async fn apply(&mut self, changes: Vec<Change>) {
+        for change in changes {
+            match change {
+                Change::Release(block) => self.role.release(block),
+                Change::Remove(vm) => {
+                    self.failures.remove(&vm);
+                    self.role.remove(&vm);
                 }
+                Change::Place(placement) => self.place(&placement),
             }
+            // Heartbeats must go on through a long snapshot.
+            tokio::task::consume_budget().await;
+        }
+        self.role.commit();
+    }
+
+    fn place(&mut self, placement: &Placement) {
+        let (vm, move_id) = (&placement.vm.name, placement.cause.map(|id| id.0));
+        self.failures.remove(vm);
+        if let Err(error) = self.role.place(placement) {
+            tracing::warn!(move_id, %vm, "cannot place the VM: {error:#}");
+            self.failures.insert(vm.clone(), format!("{error:#}"));
+        } else if move_id.is_some() {
+            tracing::info!(move_id, %vm, location = %placement.location, "new location");
         }
     }
 }

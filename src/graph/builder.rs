@@ -39,7 +39,7 @@ impl<S: State> Builder<S> {
     pub fn add<N: Node<S>>(&mut self, node: N) -> Handle<N::Next> {
         assert!(self.slots.len() < MAX_NODES, "a graph has at most {MAX_NODES} nodes");
         let stage = Box::new(Wired { node, targets: Vec::new() });
-        self.slots.push(Slot { name: N::NAME, stage, counters: Counters::default() });
+        self.slots.push(Slot { stage, counters: Counters::new(N::NAME) });
         Handle { input: Target(self.slots.len() - 1), edges: PhantomData }
     }
 
@@ -50,16 +50,17 @@ impl<S: State> Builder<S> {
     /// Adds a source whose packets go to `to`. Sources are polled in the order they were added.
     pub fn source(&mut self, name: &'static str, source: impl Source<S>, to: Target) {
         let source = Box::new(source);
-        self.inputs.push(Input { name, source, target: to.0, counters: Counters::default() });
+        self.inputs.push(Input { source, target: to.0, counters: Counters::new(name) });
     }
 
     /// # Panics
     /// If a node was never wired.
     pub fn build(self) -> Graph<S> {
         for slot in &self.slots {
-            assert!(slot.stage.is_wired(), "node {} is not wired", slot.name);
+            assert!(!slot.stage.edges().is_empty(), "node {} is not wired", slot.counters.name);
         }
         let Self { inputs, slots } = self;
-        Graph { inputs, slots, inboxes: Inboxes::new(), current: Box::default() }
+        let (current, observers) = Default::default();
+        Graph { inputs, slots, inboxes: Inboxes::new(), current, observers }
     }
 }

@@ -6,23 +6,25 @@
 //! - One run carries at most [`VECTOR_SIZE`] packets, and ends with all of them back in the pool.
 //! - Nodes run in the order they were added. Where paths split and join again, the joining node
 //!   sees the packets in the order they arrived, provided it was added after both paths.
-//! - A run neither allocates nor locks.
+//! - A run neither allocates nor locks, unless it is observed.
 
 mod builder;
 mod clock;
 mod drops;
 mod node;
+mod observer;
 mod packet;
 mod stage;
 
 use arrayvec::ArrayVec;
-use segue_api::report::NodeReport;
+use segue_api::report::{GraphNode, NodeReport};
 
 pub use self::{
     builder::{Builder, Handle, Target},
     clock::cycles,
     drops::DropReason,
     node::{Batch, Done, Edge, Node, Source},
+    observer::{Observer, Observers, Outcome, edge_name},
     packet::{HEADROOM, MAX_FRAME, Packet},
 };
 use self::{
@@ -41,8 +43,8 @@ pub trait State: 'static {
     type Meta: Default;
 }
 
-#[derive(Default)]
 struct Counters {
+    name: &'static str,
     vectors: u64,
     packets: u64,
     cycles: u64,
@@ -50,6 +52,10 @@ struct Counters {
 }
 
 impl Counters {
+    fn new(name: &'static str) -> Self {
+        Self { name, vectors: 0, packets: 0, cycles: 0, drops: DropCounters::default() }
+    }
+
     /// Charges one vector, and the time since `since`, which becomes now.
     fn charge(&mut self, packets: usize, since: &mut u64) {
         let now = cycles();
@@ -58,21 +64,19 @@ impl Counters {
         self.cycles += now.wrapping_sub(std::mem::replace(since, now));
     }
 
-    fn report(&self, name: &str) -> NodeReport {
-        let Self { vectors, packets, cycles, ref drops } = *self;
+    fn report(&self) -> NodeReport {
+        let Self { name, vectors, packets, cycles, ref drops } = *self;
         NodeReport { name: name.to_owned(), vectors, packets, cycles, drops: drops.named() }
     }
 }
 
 struct Input<S: State> {
-    name: &'static str,
     source: Box<dyn Source<S>>,
     target: usize,
     counters: Counters,
 }
 
 struct Slot<S: State> {
-    name: &'static str,
     stage: Box<dyn Stage<S>>,
     counters: Counters,
 }
@@ -83,6 +87,7 @@ pub struct Graph<S: State> {
     inboxes: Inboxes<S::Meta>,
     /// The vector being worked on.
     current: Box<Vector<S::Meta>>,
+    pub observers: Observers<S::Meta>,
 }
 
 impl<S: State> Graph<S> {
@@ -92,11 +97,21 @@ impl<S: State> Graph<S> {
         for index in 0..self.inputs.len() {
             let input = &mut self.inputs[index];
             let mut since = cycles();
-            let mut batch =
-                Batch::new(self.inboxes.pool(), &mut self.current, &mut input.counters.drops);
+            let mut batch = Batch {
+                pool: self.inboxes.pool(),
+                vector: &mut self.current,
+                counters: &mut input.counters,
+                observers: &mut self.observers,
+                bypassed: 0,
+            };
             input.source.poll(&mut batch, state);
-            let packets = batch.taken();
+            let packets = batch.vector.len() + batch.bypassed;
             if packets > 0 {
+                if !self.observers.is_empty() {
+                    for packet in self.current.iter_mut() {
+                        self.observers.show(packet, input.counters.name, Outcome::Entered);
+                    }
+                }
                 self.inboxes.send_all(input.target, &mut self.current);
                 input.counters.charge(packets, &mut since);
                 self.run(state, since);
@@ -110,14 +125,33 @@ impl<S: State> Graph<S> {
         while let Some(index) = self.inboxes.take_first(&mut self.current) {
             let slot = &mut self.slots[index];
             let packets = self.current.len();
-            slot.stage.run(&mut self.current, &mut self.inboxes, &mut slot.counters.drops, state);
+            slot.stage.run(
+                &mut self.current,
+                &mut self.inboxes,
+                &mut slot.counters,
+                &mut self.observers,
+                state,
+            );
             slot.counters.charge(packets, &mut since);
         }
     }
 
     pub fn report(&self) -> Vec<NodeReport> {
-        let inputs = self.inputs.iter().map(|input| input.counters.report(input.name));
-        inputs.chain(self.slots.iter().map(|slot| slot.counters.report(slot.name))).collect()
+        let inputs = self.inputs.iter().map(|input| input.counters.report());
+        inputs.chain(self.slots.iter().map(|slot| slot.counters.report())).collect()
+    }
+
+    pub fn layout(&self) -> Vec<GraphNode> {
+        let describe = |counters: &Counters, is_source, edges: Vec<(&str, usize)>| {
+            let name = |target| self.slots.get(target).map(|to: &Slot<S>| to.counters.name.into());
+            let edges = edges.into_iter().map(|(edge, target)| (edge_name(edge), name(target)));
+            GraphNode { name: counters.name.into(), is_source, edges: edges.collect() }
+        };
+        let inputs = (self.inputs.iter())
+            .map(|input| describe(&input.counters, true, vec![("Done", input.target)]));
+        let nodes =
+            self.slots.iter().map(|slot| describe(&slot.counters, false, slot.stage.edges()));
+        inputs.chain(nodes).collect()
     }
 }
 

@@ -1,10 +1,11 @@
 //! What a role implements to put its own behaviour in a graph.
 
-use super::{DropReason, Packet, State, Vector, drops::DropCounters};
+use super::{Counters, DropReason, Observers, Outcome, Packet, State, Vector};
 
 /// The ways out of a node. Declare them with [`edges!`](crate::edges).
 pub trait Edge: Copy + 'static {
     const ALL: &[Self];
+    const NAMES: &[&str];
 
     /// Position in `ALL`.
     fn index(self) -> usize;
@@ -22,6 +23,7 @@ macro_rules! edges {
 
         impl $crate::graph::Edge for $name {
             const ALL: &[Self] = &[$(Self::$edge,)+];
+            const NAMES: &[&str] = &[$(stringify!($edge),)+];
 
             #[inline]
             fn index(self) -> usize {
@@ -58,26 +60,15 @@ pub trait Source<S: State>: Send + 'static {
 
 /// The vector that a source is filling.
 pub struct Batch<'a, M> {
-    pool: &'a mut Vector<M>,
-    vector: &'a mut Vector<M>,
-    drops: &'a mut DropCounters,
+    pub(super) pool: &'a mut Vector<M>,
+    pub(super) vector: &'a mut Vector<M>,
+    pub(super) counters: &'a mut Counters,
+    pub(super) observers: &'a mut Observers<M>,
     /// Packets that the source dealt with itself.
-    bypassed: usize,
+    pub(super) bypassed: usize,
 }
 
-impl<'a, M: Default> Batch<'a, M> {
-    pub(super) fn new(
-        pool: &'a mut Vector<M>,
-        vector: &'a mut Vector<M>,
-        drops: &'a mut DropCounters,
-    ) -> Self {
-        Self { pool, vector, drops, bypassed: 0 }
-    }
-
-    pub(super) fn taken(&self) -> usize {
-        self.vector.len() + self.bypassed
-    }
-
+impl<M: Default> Batch<'_, M> {
     /// How many more packets the source may take in. Drops count, so a poll always ends.
     #[inline]
     pub fn room(&self) -> usize {
@@ -95,16 +86,17 @@ impl<'a, M: Default> Batch<'a, M> {
         match write(&mut packet) {
             Ok(()) => self.vector.push(packet),
             Err(reason) => {
+                self.observers.show(&mut packet, self.counters.name, Outcome::Dropped(reason));
                 self.pool.push(packet);
-                self.discard(reason);
+                self.counters.drops.count(reason);
+                self.bypass();
             }
         }
     }
 
-    /// Counts a packet that the source dropped without putting it in a buffer.
-    pub fn discard(&mut self, reason: DropReason) {
-        self.drops.count(reason);
-        self.bypass();
+    /// Drops a packet that the source had stored.
+    pub fn discard(&mut self, bytes: &[u8], reason: DropReason) {
+        self.push(|packet| packet.copy_from(bytes).and(Err(reason)));
     }
 
     /// Counts a packet that the source sent on its way without the graph.

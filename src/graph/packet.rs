@@ -7,8 +7,8 @@ use super::DropReason;
 
 /// Bytes that can be prepended to a received frame.
 pub const HEADROOM: usize = 192;
-/// The longest frame: what a 4 KiB AF_XDP frame carries.
-pub const MAX_FRAME: usize = 3840;
+/// The longest frame: the largest IPv6 packet, which a guest may leave to be segmented.
+pub const MAX_FRAME: usize = 14 + 40 + 65_535;
 
 /// `start <= end <= bytes.len()`.
 #[repr(C, align(64))]
@@ -22,7 +22,7 @@ struct Buffer<M> {
 }
 
 #[repr(align(64))]
-struct Bytes([u8; HEADROOM + MAX_FRAME + 64]);
+struct Bytes([u8; HEADROOM + MAX_FRAME]);
 
 /// The bytes of one packet, as a slice, and its metadata `M`.
 ///

@@ -1,6 +1,8 @@
 //! Running one node over a vector, and passing the packets on.
 
-use super::{DropReason, Edge, Node, Packet, State, VECTOR_SIZE, Vector, drops::DropCounters};
+use super::{
+    Counters, DropReason, Edge, Node, Observers, Outcome, Packet, State, VECTOR_SIZE, Vector,
+};
 
 /// The most nodes in a graph: one bit of a mask each, and one for the pool.
 pub(super) const MAX_NODES: usize = 127;
@@ -76,13 +78,15 @@ pub(super) trait Stage<S: State>: Send {
         &mut self,
         packets: &mut Box<Vector<S::Meta>>,
         inboxes: &mut Inboxes<S::Meta>,
-        drops: &mut DropCounters,
+        counters: &mut Counters,
+        observers: &mut Observers<S::Meta>,
         state: &mut S,
     );
 
     fn wire(&mut self, targets: Vec<usize>);
 
-    fn is_wired(&self) -> bool;
+    /// The name of each edge, and the inbox that it leads to.
+    fn edges(&self) -> Vec<(&'static str, usize)>;
 }
 
 pub(super) struct Wired<N> {
@@ -96,7 +100,8 @@ impl<S: State, N: Node<S>> Stage<S> for Wired<N> {
         &mut self,
         packets: &mut Box<Vector<S::Meta>>,
         inboxes: &mut Inboxes<S::Meta>,
-        drops: &mut DropCounters,
+        counters: &mut Counters,
+        observers: &mut Observers<S::Meta>,
         state: &mut S,
     ) {
         // An outcome is one byte: an edge's index, or DROPPED plus a reason's.
@@ -111,6 +116,16 @@ impl<S: State, N: Node<S>> Stage<S> for Wired<N> {
             };
         }
         self.node.finish(state);
+        if !observers.is_empty() {
+            for (packet, &mut outcome) in packets.iter_mut().zip(outcomes.iter_mut()) {
+                let outcome = match outcome.checked_sub(DROPPED) {
+                    Some(reason) => Outcome::Dropped(DropReason::ALL[usize::from(reason)]),
+                    None if self.targets[usize::from(outcome)] == POOL => Outcome::Left,
+                    None => Outcome::Took(N::Next::NAMES[usize::from(outcome)]),
+                };
+                observers.show(packet, N::NAME, outcome);
+            }
+        }
 
         // Most vectors take one edge, and are passed on whole.
         if let Some(&first @ ..DROPPED) = outcomes.first()
@@ -122,7 +137,7 @@ impl<S: State, N: Node<S>> Stage<S> for Wired<N> {
             match outcome.checked_sub(DROPPED) {
                 None => inboxes.send(self.targets[usize::from(outcome)], packet),
                 Some(reason) => {
-                    drops.count(DropReason::ALL[usize::from(reason)]);
+                    counters.drops.count(DropReason::ALL[usize::from(reason)]);
                     inboxes.send(POOL, packet);
                 }
             }
@@ -133,7 +148,7 @@ impl<S: State, N: Node<S>> Stage<S> for Wired<N> {
         self.targets = targets;
     }
 
-    fn is_wired(&self) -> bool {
-        !self.targets.is_empty()
+    fn edges(&self) -> Vec<(&'static str, usize)> {
+        N::Next::NAMES.iter().copied().zip(self.targets.iter().copied()).collect()
     }
 }

@@ -2,14 +2,14 @@
 
 use std::{
     io,
-    net::{IpAddr, Ipv6Addr},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
     os::{fd::AsRawFd, unix::net::UnixDatagram},
 };
 
 use netlink_packet_route::{
     RouteNetlinkMessage as Message,
     address::{AddressAttribute, AddressMessage},
-    link::{LinkAttribute, LinkMessage},
+    link::{LinkAttribute, LinkFlags, LinkMessage},
 };
 use segue_api::Mac;
 
@@ -22,8 +22,11 @@ pub struct Interface {
     pub index: u32,
     pub mac: Mac,
     pub mtu: usize,
-    /// Its first IPv6 address that is not link-local.
-    pub address: Option<Ipv6Addr>,
+    /// Its IPv6 addresses that are not link-local.
+    pub addresses: Vec<Ipv6Addr>,
+    pub ipv4_address: Option<Ipv4Addr>,
+    /// It is up, and has a carrier.
+    pub is_running: bool,
 }
 
 impl Interface {
@@ -39,7 +42,8 @@ impl Interface {
     }
 
     fn describe(link: LinkMessage, addresses: &[Message]) -> Self {
-        let mut interface = Self { index: link.header.index, ..Self::default() };
+        let is_running = link.header.flags.contains(LinkFlags::LowerUp);
+        let mut interface = Self { index: link.header.index, is_running, ..Self::default() };
         for attribute in link.attributes {
             match attribute {
                 LinkAttribute::IfName(name) => interface.name = name,
@@ -56,10 +60,17 @@ impl Interface {
             }
             _ => None,
         });
-        interface.address = own.flatten().find_map(|attribute| match *attribute {
-            AddressAttribute::Address(IpAddr::V6(ip)) if ipv6::is_routable(ip) => Some(ip),
+        interface.ipv4_address = own.clone().flatten().find_map(|attribute| match *attribute {
+            AddressAttribute::Local(IpAddr::V4(ip)) => Some(ip),
             _ => None,
         });
+        interface.addresses = own
+            .flatten()
+            .filter_map(|attribute| match *attribute {
+                AddressAttribute::Address(IpAddr::V6(ip)) if ipv6::is_routable(ip) => Some(ip),
+                _ => None,
+            })
+            .collect();
         interface
     }
 

@@ -1,11 +1,13 @@
-//! Keeps the worker's routes and neighbours equal to the kernel's.
+//! Keeps the workers' routes and neighbours equal to the kernel's.
 //!
 //! The kernel never sees our traffic, so it would not resolve or confirm our next hops by itself.
 //! It is asked to: for routers as soon as a route names them, and for others when a packet waits.
 
 use std::{
     collections::{HashMap, HashSet},
-    io, thread,
+    io,
+    net::IpAddr,
+    thread,
     time::Duration,
 };
 
@@ -13,6 +15,7 @@ use crossbeam_channel::{Receiver, Sender, select};
 use netlink_packet_core::NLM_F_CREATE;
 use netlink_packet_route::{
     AddressFamily, RouteNetlinkMessage as Message,
+    link::{LinkFlags, LinkMessage},
     neighbour::{
         NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
     },
@@ -22,11 +25,13 @@ use segue_api::Mac;
 
 use super::{netlink::Netlink, routes};
 use crate::{
-    plane::{Fib, Neighbour, Route, Side},
-    worker::Worker,
+    plane::{Fib, Neighbour, Side, UplinkId},
+    worker::Workers,
 };
 
 const CONFIRM_INTERVAL: Duration = Duration::from_secs(10);
+/// A router that has not answered gets no packets where a route has another, so none asks for it.
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 const QUEUE_LEN: usize = 1024;
 
 enum Change {
@@ -41,24 +46,40 @@ enum Change {
 
 /// A mirror that has not been started.
 pub struct Mirror {
+    resolver: Sender<Neighbour>,
     requests: Receiver<Neighbour>,
 }
 
-impl Mirror {
-    /// The mirror, and the empty table that it will fill.
-    pub fn new() -> (Self, Fib) {
+impl Default for Mirror {
+    fn default() -> Self {
         let (resolver, requests) = crossbeam_channel::bounded(QUEUE_LEN);
-        (Self { requests }, Fib::new(resolver))
+        Self { resolver, requests }
+    }
+}
+
+impl Mirror {
+    /// An empty table for one worker.
+    pub fn fib(&self) -> Fib {
+        Fib::new(self.resolver.clone())
     }
 
-    /// Copies the tables for the given interface indices, then follows them until the process ends.
-    pub fn start(self, worker: Worker, interfaces: Vec<(Side, u32)>) -> io::Result<()> {
-        // Subscribe first, so that nothing falls between the copy and the notifications.
-        let notifications = Netlink::open(&[libc::RTNLGRP_NEIGH, libc::RTNLGRP_IPV6_ROUTE])?;
+    /// Copies the tables, then follows them until the process ends. `interfaces` has the side and
+    /// the kernel's index of each uplink.
+    pub fn start(self, workers: Workers, interfaces: Vec<(Side, u32)>) -> io::Result<()> {
+        // Subscribe first, so that nothing falls between the copy and the notifications. Routes
+        // change without one of their own when a link or an IPv4 address does.
+        let notifications = Netlink::open(&[
+            libc::RTNLGRP_NEIGH,
+            libc::RTNLGRP_IPV6_ROUTE,
+            libc::RTNLGRP_IPV4_ROUTE,
+            libc::RTNLGRP_IPV4_IFADDR,
+            libc::RTNLGRP_LINK,
+            libc::RTNLGRP_NEXTHOP,
+        ])?;
         let (notify, changes) = crossbeam_channel::bounded(QUEUE_LEN);
         let mut tables = Tables {
             netlink: Netlink::open(&[])?,
-            worker,
+            workers,
             interfaces,
             routers: HashSet::new(),
             neighbours: HashMap::new(),
@@ -93,7 +114,7 @@ fn listen(socket: &Netlink, changes: &Sender<Change>) {
 
 struct Tables {
     netlink: Netlink,
-    worker: Worker,
+    workers: Workers,
     interfaces: Vec<(Side, u32)>,
     routers: HashSet<Neighbour>,
     /// The resolved neighbours, and whether the kernel has yet to confirm each again.
@@ -102,7 +123,7 @@ struct Tables {
 
 impl Tables {
     fn follow(&mut self, changes: &Receiver<Change>, requests: &Receiver<Neighbour>) {
-        let ticks = crossbeam_channel::tick(CONFIRM_INTERVAL);
+        let [ticks, retries] = [CONFIRM_INTERVAL, RETRY_INTERVAL].map(crossbeam_channel::tick);
         loop {
             select! {
                 recv(changes) -> change => {
@@ -116,6 +137,10 @@ impl Tables {
                     Ok(neighbour) => self.solicit(neighbour),
                     Err(_) => return,
                 },
+                recv(retries) -> _ => {
+                    let silent = self.routers.iter().filter(|router| !self.neighbours.contains_key(router));
+                    silent.for_each(|&router| self.solicit(router));
+                }
                 recv(ticks) -> _ => {
                     self.routers.iter().chain(self.neighbours.keys()).for_each(|&known| self.solicit(known));
                 }
@@ -140,8 +165,7 @@ impl Tables {
     }
 
     fn copy_all(&mut self) -> io::Result<()> {
-        let mut request = NeighbourMessage::default();
-        request.header.family = AddressFamily::Inet6;
+        let request = NeighbourMessage::default();
         let mut gone: HashSet<_> = self.neighbours.keys().copied().collect();
         for message in self.netlink.dump(Message::GetNeighbour(request))? {
             if let Message::NewNeighbour(entry) = message
@@ -155,21 +179,35 @@ impl Tables {
     }
 
     fn copy_routes(&mut self) -> io::Result<()> {
-        let mut request = RouteMessage::default();
-        request.header.address_family = AddressFamily::Inet6;
-        let table: Vec<_> = (self.netlink.dump(Message::GetRoute(request))?.into_iter())
-            .filter_map(
-                |message| if let Message::NewRoute(route) = message { Some(route) } else { None },
-            )
-            .collect();
+        let running = self.netlink.dump(Message::GetLink(LinkMessage::default()))?;
+        let is_running = |index| {
+            running.iter().any(|message| {
+                matches!(message, Message::NewLink(link)
+                    if link.header.index == index && link.header.flags.contains(LinkFlags::LowerUp))
+            })
+        };
+        let table: Vec<_> = (self
+            .netlink
+            .dump(Message::GetRoute(RouteMessage::default()))?
+            .into_iter())
+        .filter_map(
+            |message| if let Message::NewRoute(route) = message { Some(route) } else { None },
+        )
+        .collect();
         self.routers.clear();
-        for &(side, index) in &self.interfaces {
-            let routes = routes::through(index, &table);
-            self.routers.extend(routes.values().filter_map(|route| match *route {
-                Route::Via(ip) => Some(Neighbour { side, ip }),
-                _ => None,
-            }));
-            self.worker.call(move |forwarder| forwarder.plane.fib.replace_routes(side, routes));
+        for side in [Side::Fabric, Side::Outside] {
+            let uplink = |index| {
+                let position = self.interfaces.iter().position(|&known| known == (side, index))?;
+                is_running(index).then_some(UplinkId(position as u8))
+            };
+            let routes = routes::through(uplink, &table);
+            self.routers.extend(
+                routes
+                    .values()
+                    .flatten()
+                    .filter_map(|path| Some(Neighbour { uplink: path.uplink, ip: path.router? })),
+            );
+            self.workers.each(move |forwarder| forwarder.plane.fib.replace_routes(side, routes));
         }
         self.routers.iter().for_each(|&router| self.solicit(router));
         Ok(())
@@ -177,13 +215,16 @@ impl Tables {
 
     /// Records an entry of the kernel's, and returns whose it is if it is on an uplink.
     fn note(&mut self, entry: &NeighbourMessage, removed: bool) -> Option<Neighbour> {
-        let &(side, _) =
-            self.interfaces.iter().find(|&&(_, index)| index == entry.header.ifindex)?;
+        let uplink =
+            self.interfaces.iter().position(|&(_, index)| index == entry.header.ifindex)?;
         let (mut ip, mut mac) = (None, None);
         for attribute in &entry.attributes {
             match attribute {
                 NeighbourAttribute::Destination(NeighbourAddress::Inet6(address)) => {
                     ip = Some(*address)
+                }
+                NeighbourAttribute::Destination(NeighbourAddress::Inet(address)) => {
+                    ip = Some(address.to_ipv6_mapped())
                 }
                 NeighbourAttribute::LinkLayerAddress(bytes) => {
                     mac = bytes[..].try_into().ok().map(Mac)
@@ -191,7 +232,7 @@ impl Tables {
                 _ => {}
             }
         }
-        let neighbour = Neighbour { side, ip: ip? };
+        let neighbour = Neighbour { uplink: UplinkId(uplink as u8), ip: ip? };
         let stale = entry.header.state == NeighbourState::Stale;
         self.set(neighbour, mac.filter(|_| !removed).map(|mac| (mac, stale)));
         Some(neighbour)
@@ -204,27 +245,26 @@ impl Tables {
         };
         let mac = state.map(|(mac, _)| mac);
         if mac != old.map(|(mac, _)| mac) {
-            self.worker.call(move |forwarder| forwarder.plane.fib.set_neighbour(neighbour, mac));
+            self.workers.each(move |forwarder| forwarder.plane.fib.set_neighbour(neighbour, mac));
         }
     }
 
     /// Has the kernel treat an unknown or stale neighbour as if it had a packet for it. Others are
     /// left alone: the request would turn a permanent entry into an ordinary one.
     fn solicit(&self, neighbour: Neighbour) {
-        let Some(&(_, index)) = self.interfaces.iter().find(|&&(side, _)| side == neighbour.side)
-        else {
-            return;
-        };
+        let (_, index) = self.interfaces[usize::from(neighbour.uplink.0)];
         if matches!(self.neighbours.get(&neighbour), Some((_, false))) {
             return;
         }
+        let (family, address) = match neighbour.ip.to_canonical() {
+            IpAddr::V4(ip) => (AddressFamily::Inet, NeighbourAddress::Inet(ip)),
+            IpAddr::V6(ip) => (AddressFamily::Inet6, NeighbourAddress::Inet6(ip)),
+        };
         let mut request = NeighbourMessage::default();
-        request.header.family = AddressFamily::Inet6;
+        request.header.family = family;
         request.header.ifindex = index;
         request.header.flags = NeighbourFlags::Use;
-        request
-            .attributes
-            .push(NeighbourAttribute::Destination(NeighbourAddress::Inet6(neighbour.ip)));
+        request.attributes.push(NeighbourAttribute::Destination(address));
         if let Err(error) = self.netlink.change(Message::NewNeighbour(request), NLM_F_CREATE) {
             tracing::debug!("the kernel will not resolve {}: {error}", neighbour.ip);
         }

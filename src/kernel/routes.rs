@@ -1,54 +1,86 @@
-//! The kernel's main IPv6 table, reduced to the routes through one interface.
+//! The kernel's main tables, reduced to the routes through the uplinks of one side.
 
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use ipnet::Ipv6Net;
-use netlink_packet_route::route::{
-    RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteType,
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use netlink_packet_route::{
+    AddressFamily,
+    route::{
+        RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteNextHopFlags, RouteType,
+        RouteVia,
+    },
 };
+use segue_api::{Prefix, mapped};
 
-use crate::plane::{Route, Routes};
+use crate::plane::{Path, Routes, UplinkId};
 
-/// Of several routes for one prefix, the one with the lowest metric counts; of a multipath route,
-/// the first path through the interface.
-pub fn through(interface: u32, table: &[RouteMessage]) -> Routes {
-    let mut found: Vec<_> = table.iter().filter_map(|message| parse(interface, message)).collect();
+/// Flows are dealt over 64 lanes, so further paths would get none.
+const MAX_PATHS: usize = 64;
+
+/// `uplink` says which uplink an interface index is, if it is one that can be used. Of several
+/// routes for one prefix, the one with the lowest metric counts. Paths count alike, whatever their
+/// weights.
+pub fn through(uplink: impl Fn(u32) -> Option<UplinkId>, table: &[RouteMessage]) -> Routes {
+    let mut found: Vec<_> = table.iter().filter_map(|message| parse(&uplink, message)).collect();
+    // Of equals, the kernel uses the one that it lists first.
+    found.reverse();
     found.sort_by_key(|&(metric, ..)| std::cmp::Reverse(metric));
-    found.into_iter().map(|(_, prefix, route)| (prefix, route)).collect()
+    // The default route of IPv6 must not take IPv4's mapped addresses.
+    let barrier = (Prefix::from(IpNet::V4(Ipv4Net::default())).mapped(), Vec::new());
+    [barrier].into_iter().chain(found.into_iter().map(|(_, net, paths)| (net, paths))).collect()
 }
 
-fn parse(interface: u32, message: &RouteMessage) -> Option<(u32, Ipv6Net, Route)> {
+fn parse(
+    uplink: impl Fn(u32) -> Option<UplinkId>,
+    message: &RouteMessage,
+) -> Option<(u32, Ipv6Net, Vec<Path>)> {
     let header = &message.header;
     if header.table != RouteHeader::RT_TABLE_MAIN || header.source_prefix_length != 0 {
         return None;
     }
-    let (mut metric, mut destination, mut route) = (0, Ipv6Addr::UNSPECIFIED, None);
+    let mut destination = match header.address_family {
+        AddressFamily::Inet => IpAddr::V4(Ipv4Addr::UNSPECIFIED),
+        AddressFamily::Inet6 => IpAddr::V6(Ipv6Addr::UNSPECIFIED),
+        _ => return None,
+    };
+    let path =
+        |index, attributes| Some(Path { uplink: uplink(index)?, router: router(attributes) });
+    let (mut metric, mut paths) = (0, Vec::new());
     for attribute in &message.attributes {
         match attribute {
             RouteAttribute::Priority(priority) => metric = *priority,
-            RouteAttribute::Destination(RouteAddress::Inet6(address)) => destination = *address,
-            RouteAttribute::Oif(index) if *index == interface => {
-                route = Some(next_hop(&message.attributes))
-            }
-            RouteAttribute::MultiPath(paths) => {
-                let ours = paths.iter().find(|path| path.interface_index == interface);
-                route = ours.map(|path| next_hop(&path.attributes));
+            RouteAttribute::Destination(address) => destination = ip(address)?,
+            RouteAttribute::Oif(index) => paths.extend(path(*index, &message.attributes)),
+            RouteAttribute::MultiPath(hops) => {
+                let alive = hops.iter().filter(|hop| !hop.flags.contains(RouteNextHopFlags::Dead));
+                let ours = alive.filter_map(|hop| path(hop.interface_index, &hop.attributes));
+                paths.extend(ours.take(MAX_PATHS));
             }
             _ => {}
         }
     }
-    let route = match header.kind {
-        RouteType::Unicast => route?,
-        RouteType::BlackHole | RouteType::Unreachable | RouteType::Prohibit => Route::Unreachable,
+    match header.kind {
+        RouteType::Unicast if !paths.is_empty() => {}
+        RouteType::BlackHole | RouteType::Unreachable | RouteType::Prohibit => paths.clear(),
         _ => return None,
-    };
-    Some((metric, Ipv6Net::new(destination, header.destination_prefix_length).ok()?, route))
+    }
+    let prefix = IpNet::new(destination, header.destination_prefix_length).ok()?;
+    Some((metric, Prefix::from(prefix).mapped(), paths))
 }
 
-fn next_hop(attributes: &[RouteAttribute]) -> Route {
-    let router = attributes.iter().find_map(|attribute| match attribute {
-        RouteAttribute::Gateway(RouteAddress::Inet6(router)) => Some(Route::Via(*router)),
+fn ip(address: &RouteAddress) -> Option<IpAddr> {
+    match *address {
+        RouteAddress::Inet(ip) => Some(ip.into()),
+        RouteAddress::Inet6(ip) => Some(ip.into()),
         _ => None,
-    });
-    router.unwrap_or(Route::OnLink)
+    }
+}
+
+fn router(attributes: &[RouteAttribute]) -> Option<Ipv6Addr> {
+    attributes.iter().find_map(|attribute| match attribute {
+        RouteAttribute::Gateway(router) => ip(router).map(mapped),
+        // An IPv4 route through an IPv6 neighbour (RFC 8950).
+        RouteAttribute::Via(RouteVia::Inet6(router)) => Some(*router),
+        _ => None,
+    })
 }

@@ -2,7 +2,9 @@
 
 use crate::{
     graph::{Done, DropReason, Node},
-    ipv6::{self, Problem},
+    ip::{self, Problem},
+    ipv4, ipv6,
+    offload::Offload,
     plane::{Origin, Packet, Plane},
 };
 
@@ -20,22 +22,35 @@ impl Node<Plane> for Edge {
 
 #[inline(always)]
 fn admit(packet: &mut Packet, plane: &Plane) -> Result<Done, Problem> {
-    let source = ipv6::header(packet)?.source();
+    let source = ip::source(packet)?;
     let genuine = match packet.meta().origin {
         Origin::Guest => {
-            plane.ports.get(packet.meta().port).is_some_and(|port| port.address.ip == source)
+            plane.ports.get(packet.meta().port).is_some_and(|port| port.addresses.contains(source))
         }
-        _ => !plane.settings.fabric.contains(source),
+        _ => !plane.settings.fabric.contains(source) && !plane.vm_prefixes.contains(source),
     };
     if !genuine {
         return Err(DropReason::SpoofedSource.into());
     }
-    ipv6::refuse_routing_header(packet)?;
-    // The uplink has room for the SRH of a move on top of this.
-    let mtu = plane.settings.mtu;
-    if packet.len() > mtu.into() {
+    if !ip::is_ipv4(packet) {
+        ipv6::refuse_routing_header(packet)?;
+    }
+    // The uplink has room for the headers of a move on top of this.
+    if packet.meta().offload.longest(packet) > plane.settings.mtu.into() {
+        fragment(packet, plane.settings.mtu)?;
+    }
+    ip::spend_hop(packet)?;
+    Ok(Done::Done)
+}
+
+/// Has the packet fragmented as it leaves, if its sender allows that (RFC 1812, section 5.2.6).
+#[cold]
+fn fragment(packet: &mut Packet, mtu: u16) -> Result<(), Problem> {
+    let mut offload = packet.meta().offload;
+    offload.finish_checksum(packet);
+    if offload != Offload::None || !ip::is_ipv4(packet) || !ipv4::header(packet)?.may_fragment() {
         return Err(Problem::TooBig { mtu });
     }
-    ipv6::header_mut(packet)?.spend_hop()?;
-    Ok(Done::Done)
+    packet.meta_mut().offload = Offload::Fragment { tail: packet.len() as u16, mtu };
+    Ok(())
 }

@@ -1,35 +1,53 @@
-//! Checks a frame's destination and type, and takes its Ethernet header off.
+//! Checks a frame's addresses and type, and takes its Ethernet header off.
 
 use segue_api::Mac;
 
 use crate::{
-    graph::{Done, DropReason, Node},
-    ipv6,
-    plane::{Origin, Packet, Plane, ROUTER_MAC, Side},
+    ethernet,
+    graph::{DropReason, Node},
+    offload::Offload,
+    plane::{Origin, Packet, Plane, ROUTER_MAC},
 };
+
+crate::edges! { pub enum Next { Ipv6, Ipv4, Arp } }
 
 pub struct EthernetInput;
 
 impl Node<Plane> for EthernetInput {
     const NAME: &'static str = "ethernet-input";
-    type Next = Done;
+    type Next = Next;
 
     #[inline]
-    fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Done, DropReason> {
-        let header: &[u8; 14] = packet.first_chunk().ok_or(DropReason::Truncated)?;
-        if header[12..] != ipv6::ETHERTYPE {
-            return Err(DropReason::NotIpv6);
-        }
-        let destination = Mac(header.as_chunks().0[0]);
-        let for_us = match packet.meta().origin {
-            Origin::Guest => destination == ROUTER_MAC || destination.is_multicast(),
-            Origin::Outside => destination == plane.uplinks.on(Side::Outside)?.mac,
-            _ => destination == plane.uplinks.fabric.mac,
+    fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Next, DropReason> {
+        let header: &[u8; ethernet::HEADER_LEN] =
+            packet.first_chunk().ok_or(DropReason::Truncated)?;
+        let [destination, source] = [0, 1].map(|index| Mac(header.as_chunks().0[index]));
+        let meta = packet.meta();
+        let next = match ([header[12], header[13]], meta.origin) {
+            (ethernet::IPV6, _) => Next::Ipv6,
+            (ethernet::IPV4, Origin::Guest | Origin::Outside) => Next::Ipv4,
+            // Later nodes know ARP by the first byte of its hardware type.
+            (ethernet::ARP, Origin::Guest) if packet.get(ethernet::HEADER_LEN) == Some(&0) => {
+                if meta.offload != Offload::None {
+                    return Err(DropReason::GuestOffload);
+                }
+                Next::Arp
+            }
+            _ => return Err(DropReason::NotIp),
+        };
+        let for_us = if meta.origin == Origin::Guest {
+            if plane.ports.get(meta.port).is_none_or(|port| port.vm.mac != source) {
+                return Err(DropReason::SpoofedMac);
+            }
+            destination == ROUTER_MAC || destination.is_multicast()
+        } else {
+            destination == plane.uplinks.get(meta.next_hop.uplink)?.mac
         };
         if !for_us {
             return Err(DropReason::WrongMac);
         }
-        packet.strip(14);
-        Ok(Done::Done)
+        packet.strip(ethernet::HEADER_LEN);
+        packet.meta_mut().framed = false;
+        Ok(next)
     }
 }

@@ -1,10 +1,12 @@
-//! Forward: End, with the SRH removed at the penultimate segment (RFC 8986, 4.1 and 4.16.1).
+//! Forward: End (RFC 8986, section 4.1). An inserted SRH is removed at its penultimate segment, and
+//! a tunnel ends at its last (sections 4.16.1 and 4.16.3).
 
 use crate::{
     graph::{DropReason, Node},
-    ipv6::{self, Problem},
+    ip::Problem,
+    ipv6,
     plane::{Packet, Plane},
-    srv6::Srh,
+    srv6::Progress,
 };
 
 crate::edges! {
@@ -13,6 +15,8 @@ crate::edges! {
         Lookup,
         /// Only the final segment is left.
         Remove,
+        /// No segment is left.
+        Decap,
     }
 }
 
@@ -24,18 +28,18 @@ impl Node<Plane> for Fw {
 
     #[inline]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Next, DropReason> {
-        end(packet).map_err(|problem| plane.reject(packet, problem))
+        end(packet, plane).map_err(|problem| plane.reject(packet, problem))
     }
 }
 
 #[inline(always)]
-fn end(packet: &mut Packet) -> Result<Next, Problem> {
+fn end(packet: &mut Packet, plane: &Plane) -> Result<Next, Problem> {
     let expired = ipv6::header(packet)?.hop_limit() <= 1;
-    let srh = Srh::find(packet)?;
+    let Progress::OnTheWay(srh) = Progress::of(packet)? else { return Ok(Next::Decap) };
     if expired {
         return Err(Problem::TimeExceeded);
     }
-    if srh.segments_left() == 1 {
+    if srh.segments_left() == 1 && srh.inner(&plane.settings.fabric).is_none() {
         return Ok(Next::Remove);
     }
     srh.advance()?;

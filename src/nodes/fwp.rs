@@ -1,12 +1,15 @@
 //! Forward to local if present: deliver when the VM's link is up here, else act as End.
 
+use segue_api::GuestAddr;
+
 use crate::{
     graph::{DropReason, Node},
-    plane::{GuestAddr, Packet, Plane},
+    ip,
+    plane::{Packet, Plane, Resume},
     srv6::Srh,
 };
 
-crate::edges! { pub enum Next { Deliver, End } }
+crate::edges! { pub enum Next { Remove, Decap, End, HandOff } }
 
 pub struct Fwp;
 
@@ -16,10 +19,24 @@ impl Node<Plane> for Fwp {
 
     #[inline]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Next, DropReason> {
+        let network = packet.meta().network;
         // End reports a malformed header.
-        let Ok(ip) = Srh::find(packet).map(|srh| srh.final_segment()) else { return Ok(Next::End) };
-        let vm = GuestAddr { network: packet.meta().network, ip };
-        let port = plane.locations.get(&vm).and_then(|entry| plane.ports.get(entry.port?));
-        Ok(if port.is_some_and(|port| port.takes_packets()) { Next::Deliver } else { Next::End })
+        let Ok(srh) = Srh::find(packet) else { return Ok(Next::End) };
+        let (ip, tunnelled) = match srh.inner(&plane.settings.fabric) {
+            Some(inner) => (ip::destination(inner)?, true),
+            None => (srh.final_segment(), false),
+        };
+        let Some((_, entry)) = plane.locations.find(GuestAddr { network, ip }) else {
+            return Ok(Next::End);
+        };
+        if let Some(home) = entry.home {
+            packet.meta_mut().hand_to(home, Resume::Fwp);
+            return Ok(Next::HandOff);
+        }
+        Ok(match entry.port.and_then(|port| plane.ports.get(port)) {
+            Some(port) if tunnelled && port.takes_tunnelled() => Next::Decap,
+            Some(port) if !tunnelled && port.takes_packets() => Next::Remove,
+            _ => Next::End,
+        })
     }
 }

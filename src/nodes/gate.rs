@@ -1,9 +1,11 @@
 //! Keeps a packet back until the path that its VM was last reached by is empty.
 
+use segue_api::GuestAddr;
+
 use crate::{
     graph::{Done, DropReason, Node},
-    ipv6,
-    plane::{GuestAddr, Packet, Plane},
+    ip,
+    plane::{Packet, Plane},
 };
 
 pub struct Gate;
@@ -13,8 +15,10 @@ impl Node<Plane> for Gate {
     type Next = Done;
 
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Done, DropReason> {
-        let vm =
-            GuestAddr { network: packet.meta().network, ip: ipv6::header(packet)?.destination() };
-        plane.gates.hold(vm, packet, plane.millis).map(|()| Done::Done)
+        let (meta, ip) = (*packet.meta(), ip::destination(packet)?);
+        let found = plane.locations.find(GuestAddr { network: meta.network, ip });
+        let (key, _) = found.ok_or(DropReason::NoLocation)?;
+        let hold = |piece: &[u8]| plane.gates.hold(key, piece, plane.millis);
+        plane.finisher.finish(packet, 0, meta.offload, hold).map(|()| Done::Done)
     }
 }

@@ -5,10 +5,10 @@ use segue_api::Function;
 use crate::{
     graph::{DropReason, Node},
     ipv6,
-    plane::{Packet, Plane},
+    plane::{Packet, Plane, Tours},
 };
 
-crate::edges! { pub enum Next { Fw, Fwp, Bfw, Marker } }
+crate::edges! { pub enum Next { Fw, Fwp, Bfw, Marker, Dt4, Dt6, Tour } }
 
 pub struct LocalSid;
 
@@ -18,12 +18,26 @@ impl Node<Plane> for LocalSid {
 
     #[inline]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Next, DropReason> {
-        match plane.settings.locator.function(ipv6::header(packet)?.destination()) {
-            Some(Function::Fw) => Ok(Next::Fw),
-            Some(Function::Fwp) => Ok(Next::Fwp),
-            Some(Function::Bfw) => Ok(Next::Bfw),
-            Some(Function::Marker) => Ok(Next::Marker),
-            None => Err(DropReason::UnknownSid),
+        let sid = plane.settings.locator.function(ipv6::header(packet)?.destination());
+        let (function, argument) = sid.ok_or(DropReason::UnknownSid)?;
+        if plane.settings.several_queues
+            && Tours::suits(packet, &plane.settings.fabric)
+            && function != Function::Marker
+        {
+            return Ok(Next::Tour);
         }
+        let counts = &mut plane.sids[function as usize - 1];
+        counts.packets += 1;
+        counts.bytes += packet.len() as u64;
+        let meta = packet.meta_mut();
+        (meta.network, meta.tag) = (argument.network, argument.tag);
+        Ok(match function {
+            Function::Fw => Next::Fw,
+            Function::Fwp => Next::Fwp,
+            Function::Bfw => Next::Bfw,
+            Function::Marker => Next::Marker,
+            Function::Dt4 => Next::Dt4,
+            Function::Dt6 => Next::Dt6,
+        })
     }
 }

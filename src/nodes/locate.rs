@@ -3,17 +3,21 @@
 //! A packet from the fabric is steered again only by a location that is newer than the one in its
 //! tag. Tags therefore rise along any chain of relays, and the chain cannot loop.
 
+use segue_api::GuestAddr;
+
 use crate::{
     graph::{DropReason, Node},
-    ipv6,
-    plane::{Entry, GuestAddr, Origin, Packet, Plane, PortId, Presence},
+    ip, ipv6,
+    plane::{Entry, Origin, Packet, Plane, PortId, Presence, Resume},
     srv6::marker,
 };
 
 crate::edges! {
     pub enum Next {
         Deliver,
-        Insert,
+        Steer,
+        /// Another worker decides.
+        HandOff,
         /// The path to the VM has just changed.
         Gate,
         /// An end marker at the end of its path.
@@ -33,16 +37,27 @@ impl Node<Plane> for Locate {
 
     #[inline]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Next, DropReason> {
-        let ip = ipv6::header(packet)?.destination();
+        let ip = ip::destination(packet)?;
         let meta = packet.meta_mut();
-        let Some(entry) = plane.locations.get(&GuestAddr { network: meta.network, ip }) else {
+        let Some((_, entry)) = plane.locations.find(GuestAddr { network: meta.network, ip }) else {
             return match (plane.settings.fabric.contains(ip), meta.origin) {
                 (false, _) => Ok(Next::Unknown),
                 (true, Origin::Guest | Origin::Outside) => Err(DropReason::FabricAddress),
                 (true, _) => Ok(Next::Fabric),
             };
         };
-        let &Entry { port, tag, presence, gated, .. } = entry;
+        let &Entry { port, tag, presence, gated, home, .. } = entry;
+        if let Some(home) = home {
+            match meta.origin {
+                // It has yet to pass the gate of the home worker.
+                Origin::Gate => meta.origin = Origin::Local,
+                Origin::Fabric => {}
+                _ if gated => return Ok(Next::Gate),
+                _ => {}
+            }
+            meta.hand_to(home, Resume::Locate);
+            return Ok(Next::HandOff);
+        }
 
         if meta.origin == Origin::Fabric {
             let resident = matches!(presence, Presence::Here | Presence::Arriving);
@@ -68,7 +83,7 @@ impl Node<Plane> for Locate {
             Some(port) => Ok(deliver(packet, port, plane)),
             None => {
                 (meta.policy, meta.tag) = (entry.policy, tag);
-                Ok(Next::Insert)
+                Ok(Next::Steer)
             }
         }
     }

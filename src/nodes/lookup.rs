@@ -2,8 +2,9 @@
 
 use crate::{
     graph::{DropReason, Node},
+    ip::{self, Flow},
     ipv6,
-    plane::{Packet, Plane, Resolution},
+    plane::{Meta, Packet, Plane, Resolution, Side},
 };
 
 crate::edges! { pub enum Next { Rewrite, Waiting } }
@@ -16,13 +17,20 @@ impl Node<Plane> for Lookup {
 
     #[inline]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Next, DropReason> {
-        let destination = ipv6::header(packet)?.destination();
-        match plane.fib.resolve(packet.meta().side, destination, packet, plane.millis)? {
-            Resolution::Known(mac) => {
-                packet.meta_mut().next_hop = mac;
+        let &Meta { side, offload, .. } = packet.meta();
+        let lane = || match (side, ipv6::header(packet)) {
+            (Side::Fabric, Ok(header)) => Flow::labelled(header.flow_label()).lane(),
+            _ => Flow::of(packet).lane(),
+        };
+        match plane.fib.resolve(side, ip::destination(packet)?, lane, plane.millis)? {
+            Resolution::Known(next_hop) => {
+                packet.meta_mut().next_hop = next_hop;
                 Ok(Next::Rewrite)
             }
-            Resolution::Waiting => Ok(Next::Waiting),
+            Resolution::Waiting(queue) => {
+                let wait = |piece: &[u8]| plane.fib.wait(queue, piece, plane.millis);
+                plane.finisher.finish(packet, 0, offload, wait).map(|()| Next::Waiting)
+            }
         }
     }
 }

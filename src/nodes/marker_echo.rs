@@ -1,5 +1,7 @@
 //! Sends an end marker back: every packet that went before it has reached the VM's port.
 
+use segue_api::Function;
+
 use crate::{
     graph::{Done, DropReason, Node},
     plane::{Packet, Plane},
@@ -12,8 +14,8 @@ impl Node<Plane> for MarkerEcho {
     const NAME: &'static str = "marker-echo";
     type Next = Done;
 
-    fn process(&mut self, packet: &mut Packet, _: &mut Plane) -> Result<Done, DropReason> {
-        marker::turn_round(packet);
+    fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Done, DropReason> {
+        marker::turn_round(packet, plane.settings.locator.sid(Function::Marker));
         Ok(Done::Done)
     }
 }

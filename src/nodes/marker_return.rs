@@ -1,21 +1,26 @@
 //! Opens the gate whose end marker has come back.
 
 use crate::{
-    graph::{Done, DropReason, Node},
-    ipv6,
-    plane::{GuestAddr, Packet, Plane},
+    graph::{DropReason, Node},
+    plane::{Gates, Packet, Plane, Resume},
     srv6::marker,
 };
+
+crate::edges! { pub enum Next { Opened, HandOff, Ping } }
 
 pub struct MarkerReturn;
 
 impl Node<Plane> for MarkerReturn {
     const NAME: &'static str = "marker-return";
-    type Next = Done;
+    type Next = Next;
 
-    fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Done, DropReason> {
-        let token = marker::token(packet).ok_or(DropReason::UnknownSid)?;
-        let vm = GuestAddr { network: packet.meta().network, ip: ipv6::header(packet)?.source() };
-        plane.gates.marker_returned(vm, token).map(|()| Done::Done)
+    fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Next, DropReason> {
+        let Some(token) = marker::token(packet) else { return Ok(Next::Ping) };
+        let waiter = Gates::waiter(token);
+        if waiter != plane.crew.me && usize::from(waiter.0) < plane.crew.size() {
+            packet.meta_mut().hand_to(waiter, Resume::MarkerReturn);
+            return Ok(Next::HandOff);
+        }
+        plane.gates.marker_returned(token).map(|()| Next::Opened)
     }
 }

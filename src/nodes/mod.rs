@@ -1,23 +1,39 @@
 //! The nodes that hosts and gateways share, one to a file, and the [`Router`] that wires them.
 
 mod bfw;
+mod decap;
+mod dt;
 mod edge;
 mod ethernet_input;
 mod fw;
 mod fwp;
 mod gate;
-mod ipv6_input;
+mod h_encaps;
+mod handoff;
+mod ip_input;
 mod local_sid;
 mod locate;
 mod lookup;
 mod marker_echo;
 mod marker_return;
+mod marker_tour;
 mod port_output;
 mod rewrite;
 mod router;
+mod sid_ping;
 mod sources;
 mod srh_remove;
+mod steer;
 mod t_insert;
 mod uplink_output;
 
-pub use router::{Router, Unlocated};
+pub use self::router::{Router, Unlocated};
+use crate::graph::Node;
+
+/// The nodes and sources between which a packet is on its way from one worker to another.
+pub const BETWEEN_WORKERS: [&str; 4] = [
+    handoff::Handoff::NAME,
+    marker_tour::MarkerTour::NAME,
+    sources::HandoffInput::NAME,
+    sources::TouringMarkers::NAME,
+];

@@ -1,9 +1,9 @@
 //! Puts the Ethernet header for the next hop on a packet.
 
 use crate::{
+    ethernet,
     graph::{Done, DropReason, Node},
-    ipv6,
-    plane::{Packet, Plane},
+    plane::{Meta, Packet, Plane},
 };
 
 pub struct Rewrite;
@@ -14,15 +14,14 @@ impl Node<Plane> for Rewrite {
 
     #[inline]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Done, DropReason> {
-        let uplink = plane.uplinks.on(packet.meta().side)?;
-        if packet.len() > uplink.mtu {
+        let &Meta { next_hop, offload, .. } = packet.meta();
+        let uplink = plane.uplinks.get(next_hop.uplink)?;
+        if offload.longest(packet) > uplink.mtu {
             return Err(DropReason::TooBig);
         }
-        let next_hop = packet.meta().next_hop;
-        let header = &mut packet.prepend(14)?[..14];
-        header[..6].copy_from_slice(&next_hop.0);
-        header[6..12].copy_from_slice(&uplink.mac.0);
-        header[12..].copy_from_slice(&ipv6::ETHERTYPE);
+        let header = ethernet::header(next_hop.mac, uplink.mac, packet);
+        packet.prepend(header.len())?[..header.len()].copy_from_slice(&header);
+        packet.meta_mut().framed = true;
         Ok(Done::Done)
     }
 }

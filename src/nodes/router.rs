@@ -1,37 +1,46 @@
 //! The graph that hosts and gateways have in common.
 
 use super::{
-    bfw::Bfw,
+    bfw::{self, Bfw},
+    decap::{self, Decap},
+    dt::Dt,
     edge::Edge,
-    ethernet_input::EthernetInput,
+    ethernet_input::{self, EthernetInput},
     fw::{self, Fw},
     fwp::{self, Fwp},
     gate::Gate,
-    ipv6_input::{self, Ipv6Input},
+    h_encaps::HEncaps,
+    handoff::{self, Handoff},
+    ip_input::{self, Ipv4Input, Ipv6Input},
     local_sid::{self, LocalSid},
     locate::{self, Locate},
     lookup::{self, Lookup},
     marker_echo::MarkerEcho,
-    marker_return::MarkerReturn,
-    port_output::PortOutput,
+    marker_return::{self, MarkerReturn},
+    marker_tour::MarkerTour,
+    port_output::{self, PortOutput},
     rewrite::Rewrite,
+    sid_ping::SidPing,
     sources::{
-        EndMarkers, IcmpErrors, NeighbourQueues, OpenGates, PortInput, PortQueues, UplinkInput,
+        EndMarkers, HandoffInput, IcmpErrors, NeighbourQueues, OpenGates, PortInput, PortQueues,
+        TouringMarkers, UplinkInput,
     },
     srh_remove::SrhRemove,
+    steer::{self, Steer},
     t_insert::TInsert,
     uplink_output::UplinkOutput,
 };
 use crate::{
     graph::{Builder, Done, Graph, Handle, Node, Target},
-    plane::{Plane, Side},
+    ip,
+    plane::{Plane, Resume, Side},
 };
 
 crate::edges! {
     /// What a role does with a packet that is for no known VM.
     pub enum Unlocated {
         /// Steer it by the policy that the node has set.
-        Insert,
+        Steer,
         /// Route it on the side that the node has set.
         Lookup,
     }
@@ -40,11 +49,12 @@ crate::edges! {
 /// An SRv6 router, to which a role adds its own nodes and sources.
 pub struct Router {
     builder: Builder<Plane>,
-    ethernet_input: Target,
-    ipv6_input: Handle<ipv6_input::Next>,
+    ethernet_input: Handle<ethernet_input::Next>,
+    ipv6_input: Handle<ip_input::Next>,
+    ipv4_input: Handle<ip_input::Next>,
     local_sid: Target,
     edge: Target,
-    t_insert: Target,
+    steer: Target,
     port_output: Target,
 }
 
@@ -54,104 +64,162 @@ impl Router {
         let mut graph = Builder::default();
         let ethernet_input = graph.add(EthernetInput);
         let ipv6_input = graph.add(Ipv6Input);
+        let ipv4_input = graph.add(Ipv4Input);
         let edge = graph.add(Edge);
+        let resume = graph.add(handoff::Resume);
         let local_sid = graph.add(LocalSid);
+        let marker_tour = graph.add(MarkerTour);
         let fwp = graph.add(Fwp);
         let fw = graph.add(Fw);
         let bfw = graph.add(Bfw);
+        let dt4 = graph.add(Dt::<{ ip::IPV4 }>);
+        let dt6 = graph.add(Dt::<{ ip::IPV6 }>);
         let srh_remove = graph.add(SrhRemove);
+        let decap = graph.add(Decap);
         let locate = graph.add(Locate);
         let gate = graph.add(Gate);
         let marker_echo = graph.add(MarkerEcho);
         let marker_return = graph.add(MarkerReturn);
+        let sid_ping = graph.add(SidPing);
         let unlocated = graph.add(unlocated);
+        let steer = graph.add(Steer);
         let t_insert = graph.add(TInsert);
+        let h_encaps = graph.add(HEncaps);
         let lookup = graph.add(Lookup);
         let rewrite = graph.add(Rewrite);
         let uplink_output = graph.add(UplinkOutput);
         let port_output = graph.add(PortOutput);
+        let handoff = graph.add(Handoff);
 
-        graph.wire(ethernet_input, |Done::Done| ipv6_input.input);
         graph.wire(edge, |Done::Done| locate.input);
+        graph.wire(resume, |next| match next {
+            Resume::LocalSid => local_sid.input,
+            Resume::Tour => marker_tour.input,
+            Resume::Fwp => fwp.input,
+            Resume::Locate => locate.input,
+            Resume::MarkerReturn => marker_return.input,
+            Resume::PortOutput => port_output.input,
+        });
         graph.wire(local_sid, |next| match next {
             local_sid::Next::Fw => fw.input,
             local_sid::Next::Fwp => fwp.input,
             local_sid::Next::Bfw => bfw.input,
             local_sid::Next::Marker => marker_return.input,
+            local_sid::Next::Dt4 => dt4.input,
+            local_sid::Next::Dt6 => dt6.input,
+            local_sid::Next::Tour => marker_tour.input,
         });
         graph.wire(fwp, |next| match next {
-            fwp::Next::Deliver => srh_remove.input,
+            fwp::Next::Remove => srh_remove.input,
+            fwp::Next::Decap => decap.input,
             fwp::Next::End => fw.input,
+            fwp::Next::HandOff => handoff.input,
         });
         graph.wire(fw, |next| match next {
             fw::Next::Lookup => lookup.input,
             fw::Next::Remove => srh_remove.input,
+            fw::Next::Decap => decap.input,
         });
-        graph.wire(bfw, |Done::Done| srh_remove.input);
+        graph.wire(bfw, |next| match next {
+            bfw::Next::Remove => srh_remove.input,
+            bfw::Next::Decap => decap.input,
+        });
+        graph.wire(dt4, |Done::Done| decap.input);
+        graph.wire(dt6, |Done::Done| decap.input);
         graph.wire(srh_remove, |Done::Done| locate.input);
+        graph.wire(decap, |next| match next {
+            decap::Next::Locate => locate.input,
+            decap::Next::Ping => sid_ping.input,
+        });
         graph.wire(locate, |next| match next {
             locate::Next::Deliver => port_output.input,
-            locate::Next::Insert => t_insert.input,
+            locate::Next::Steer => steer.input,
+            locate::Next::HandOff => handoff.input,
             locate::Next::Gate => gate.input,
             locate::Next::Marker => marker_echo.input,
             locate::Next::Fabric => lookup.input,
             locate::Next::Unknown => unlocated.input,
         });
+        graph.wire(marker_return, |next| match next {
+            marker_return::Next::Opened => Target::DONE,
+            marker_return::Next::HandOff => handoff.input,
+            marker_return::Next::Ping => sid_ping.input,
+        });
         graph.wire(unlocated, |next| match next {
-            Unlocated::Insert => t_insert.input,
+            Unlocated::Steer => steer.input,
             Unlocated::Lookup => lookup.input,
         });
-        graph.wire(gate, |Done::Done| Target::DONE);
-        graph.wire(marker_echo, |Done::Done| lookup.input);
-        graph.wire(marker_return, |Done::Done| Target::DONE);
-        graph.wire(t_insert, |Done::Done| lookup.input);
+        graph.wire(steer, |next| match next {
+            steer::Next::Insert => t_insert.input,
+            steer::Next::Encap => h_encaps.input,
+        });
+        for node in [marker_echo, sid_ping, t_insert, h_encaps] {
+            graph.wire(node, |Done::Done| lookup.input);
+        }
         graph.wire(lookup, |next| match next {
             lookup::Next::Rewrite => rewrite.input,
             lookup::Next::Waiting => Target::DONE,
         });
         graph.wire(rewrite, |Done::Done| uplink_output.input);
-        graph.wire(uplink_output, |Done::Done| Target::DONE);
-        graph.wire(port_output, |Done::Done| Target::DONE);
+        graph.wire(port_output, |next| match next {
+            port_output::Next::Sent => Target::DONE,
+            port_output::Next::HandOff => handoff.input,
+        });
+        for node in [marker_tour, gate, uplink_output, handoff] {
+            graph.wire(node, |Done::Done| Target::DONE);
+        }
 
         graph.source("neighbour-queues", NeighbourQueues, rewrite.input);
-        graph.source("end-markers", EndMarkers, t_insert.input);
+        graph.source("end-markers", EndMarkers, steer.input);
         graph.source("open-gates", OpenGates, locate.input);
         graph.source("icmp-errors", IcmpErrors, locate.input);
+        graph.source(HandoffInput::NAME, HandoffInput, resume.input);
         graph.source("fabric-input", UplinkInput(Side::Fabric), ethernet_input.input);
+        graph.source(TouringMarkers::NAME, TouringMarkers, handoff.input);
         Self {
             builder: graph,
-            ethernet_input: ethernet_input.input,
+            ethernet_input,
             ipv6_input,
+            ipv4_input,
             local_sid: local_sid.input,
             edge: edge.input,
-            t_insert: t_insert.input,
+            steer: steer.input,
             port_output: port_output.input,
         }
     }
 
-    /// Completes the graph with VM ports. `link_local` turns what a guest sends to its router into
-    /// the answer.
-    pub fn with_ports(mut self, link_local: impl Node<Plane, Next = Done>) -> Graph<Plane> {
-        let link_local = self.builder.add(link_local);
-        self.builder.wire(link_local, |Done::Done| self.port_output);
-        self.builder.source("port-queues", PortQueues, self.t_insert);
-        self.builder.source("port-input", PortInput, self.ethernet_input);
-        self.build(link_local.input)
+    /// Completes the graph with VM ports. `link_local` adds the nodes that turn what a guest sends
+    /// to its router into the answer; it is told where answers go, and returns the first of them.
+    pub fn with_ports(
+        mut self,
+        link_local: impl FnOnce(&mut Builder<Plane>, Target) -> Target,
+    ) -> Graph<Plane> {
+        let link_local = link_local(&mut self.builder, self.port_output);
+        self.builder.source("port-queues", PortQueues, self.steer);
+        self.builder.source("port-input", PortInput, self.ethernet_input.input);
+        self.build(link_local)
     }
 
     /// Completes the graph with an uplink to the outside.
     pub fn with_outside(mut self) -> Graph<Plane> {
-        self.builder.source("outside-input", UplinkInput(Side::Outside), self.ethernet_input);
-        // Only guests' packets take the link-local edge, and there are none.
+        self.builder.source("outside-input", UplinkInput(Side::Outside), self.ethernet_input.input);
+        // Only guests' packets take the link-local edges, and there are none.
         self.build(Target::DONE)
     }
 
     fn build(mut self, link_local: Target) -> Graph<Plane> {
-        self.builder.wire(self.ipv6_input, |next| match next {
-            ipv6_input::Next::Fabric => self.local_sid,
-            ipv6_input::Next::Edge => self.edge,
-            ipv6_input::Next::LinkLocal => link_local,
+        self.builder.wire(self.ethernet_input, |next| match next {
+            ethernet_input::Next::Ipv6 => self.ipv6_input.input,
+            ethernet_input::Next::Ipv4 => self.ipv4_input.input,
+            ethernet_input::Next::Arp => link_local,
         });
+        for input in [self.ipv6_input, self.ipv4_input] {
+            self.builder.wire(input, |next| match next {
+                ip_input::Next::Fabric => self.local_sid,
+                ip_input::Next::Edge => self.edge,
+                ip_input::Next::LinkLocal => link_local,
+            });
+        }
         self.builder.build()
     }
 }

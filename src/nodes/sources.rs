@@ -4,26 +4,56 @@ use segue_api::Function;
 
 use crate::{
     graph::Source,
-    plane::{Batch, Origin, Plane, Side},
+    plane::{Batch, Plane, Side},
 };
 
 pub struct UplinkInput(pub Side);
 
 impl Source<Plane> for UplinkInput {
     fn poll(&mut self, batch: &mut Batch<'_>, plane: &mut Plane) {
-        let Ok(uplink) = plane.uplinks.on(self.0) else { return };
-        let room = batch.room();
-        let origin = if self.0 == Side::Fabric { Origin::Fabric } else { Origin::Outside };
-        uplink.wire.receive(batch, origin);
-        uplink.received += (room - batch.room()) as u64;
+        if !plane.crew.is_congested() {
+            plane.uplinks.receive(self.0, batch);
+            plane.tours.emptied += u64::from(self.0 == Side::Fabric && batch.room() > 0);
+        }
     }
 }
 
+/// Guests are read no faster than the uplinks send, so one that floods fills only its own ring.
 pub struct PortInput;
 
 impl Source<Plane> for PortInput {
     fn poll(&mut self, batch: &mut Batch<'_>, plane: &mut Plane) {
-        plane.ports.receive(batch, plane.now);
+        if plane.ports.has_senders() && !plane.crew.is_congested() {
+            let budget = plane.uplinks.fabric_room(plane.millis).unwrap_or(usize::MAX);
+            plane.ports.receive(batch, budget, plane.now);
+        }
+    }
+}
+
+pub struct HandoffInput;
+
+impl HandoffInput {
+    pub const NAME: &str = "handoff-input";
+}
+
+impl Source<Plane> for HandoffInput {
+    fn poll(&mut self, batch: &mut Batch<'_>, plane: &mut Plane) {
+        if plane.crew.is_congested() {
+            plane.crew.flush();
+        }
+        plane.crew.receive(batch);
+    }
+}
+
+pub struct TouringMarkers;
+
+impl TouringMarkers {
+    pub const NAME: &str = "touring-markers";
+}
+
+impl Source<Plane> for TouringMarkers {
+    fn poll(&mut self, batch: &mut Batch<'_>, plane: &mut Plane) {
+        plane.tours.release(batch, &plane.crew, plane.millis);
     }
 }
 
@@ -34,7 +64,7 @@ pub struct PortQueues;
 impl Source<Plane> for PortQueues {
     fn poll(&mut self, batch: &mut Batch<'_>, plane: &mut Plane) {
         if plane.ports.has_backlog() {
-            let relay_room = plane.uplinks.fabric.wire.room();
+            let relay_room = plane.uplinks.fabric_room(plane.millis).unwrap_or(0);
             plane.ports.drain(batch, relay_room, &mut plane.locations, plane.millis);
         }
     }
@@ -52,7 +82,9 @@ pub struct IcmpErrors;
 
 impl Source<Plane> for IcmpErrors {
     fn poll(&mut self, batch: &mut Batch<'_>, plane: &mut Plane) {
-        plane.errors.release(batch);
+        if !plane.crew.is_congested() {
+            plane.errors.release(batch);
+        }
     }
 }
 
@@ -74,10 +106,10 @@ pub struct OpenGates;
 
 impl Source<Plane> for OpenGates {
     fn poll(&mut self, batch: &mut Batch<'_>, plane: &mut Plane) {
-        if !plane.gates.is_idle() {
+        if !plane.gates.is_idle() && !plane.crew.is_congested() {
             plane.gates.release(
                 batch,
-                plane.uplinks.fabric.wire.room(),
+                plane.uplinks.fabric_room(plane.millis).unwrap_or(usize::MAX),
                 &mut plane.locations,
                 plane.millis,
             );

@@ -2,7 +2,8 @@
 
 use crate::{
     graph::{Done, DropReason, Node},
-    ipv6::{self, Problem},
+    ip::Problem,
+    ipv6,
     plane::{Packet, Plane},
     srv6::Srh,
 };

@@ -1,8 +1,9 @@
-//! Sends frames on their uplink.
+//! Sends frames on their uplink, finished.
 
 use crate::{
+    ethernet,
     graph::{Done, DropReason, Node},
-    plane::{Packet, Plane},
+    plane::{Meta, Packet, Plane},
 };
 
 pub struct UplinkOutput;
@@ -13,10 +14,10 @@ impl Node<Plane> for UplinkOutput {
 
     #[inline]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Done, DropReason> {
-        let uplink = plane.uplinks.on(packet.meta().side)?;
-        uplink.wire.transmit(packet)?;
-        uplink.sent += 1;
-        Ok(Done::Done)
+        let &Meta { next_hop, offload, .. } = packet.meta();
+        let uplink = plane.uplinks.get(next_hop.uplink)?;
+        let transmit = |frame: &[u8]| uplink.wire.transmit(frame).map(|()| uplink.sent += 1);
+        plane.finisher.finish(packet, ethernet::HEADER_LEN, offload, transmit).map(|()| Done::Done)
     }
 
     fn finish(&mut self, plane: &mut Plane) {

@@ -1,58 +1,76 @@
-//! ICMPv6 errors (RFC 4443): deciding on one, limiting their rate, and building it.
+//! ICMP errors (RFC 1812 section 4.3, RFC 4443): deciding on one, limiting their rate, and building
+//! it.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, net::Ipv4Addr};
 
 use arrayvec::ArrayVec;
-use etherparse::{Icmpv6Type, PacketBuilder, icmpv6::TimeExceededCode};
+use etherparse::{Icmpv4Type, Icmpv6Type, PacketBuilder, icmpv4, icmpv6};
+use segue_api::NetworkId;
 
-use super::{Batch, NetworkId, Origin, Packet, Settings};
+use super::{Batch, Bucket, Origin, Packet, ROUTER_IPV4, Settings};
 use crate::{
-    graph::MAX_FRAME,
-    ipv6::{self, Link, Problem},
+    ip::{self, Problem},
+    ipv4,
+    ipv6::{self, Link},
     srv6::{Millis, Srh},
+    xdp,
 };
 
-/// Errors are limited to one per millisecond, in bursts of this many.
-const BURST: u32 = 50;
+/// Each guest has one, and so have the fabric and the outside: none can use up another's errors.
+pub type ErrorLimit = Bucket<1, 50>;
+
+const MAX_WAITING: usize = crate::graph::VECTOR_SIZE;
 const HOP_LIMIT: u8 = 64;
 const MAX_QUOTE: usize = ipv6::MIN_MTU - ipv6::HEADER_LEN - 8;
+const MAX_IPV4_QUOTE: usize = 576 - ipv4::HEADER_LEN - 8;
 const PARAMETER_PROBLEM: u8 = 4;
 const REDIRECT: u8 = 137;
+/// For a router that has no IPv4 address (RFC 7600, section 6).
+const DUMMY_ADDRESS: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
 
 type Message = ArrayVec<u8, { ipv6::MIN_MTU }>;
 
 /// The errors that wait to enter the graph.
 pub struct Errors {
     queue: VecDeque<(NetworkId, Message)>,
-    tokens: u32,
-    refilled: Millis,
+    fabric: ErrorLimit,
+    outside: ErrorLimit,
     pub generated: u64,
 }
 
 impl Default for Errors {
     fn default() -> Self {
-        let queue = VecDeque::with_capacity(BURST as usize);
-        Self { queue, tokens: BURST, refilled: Millis::default(), generated: 0 }
+        let (fabric, outside) = Default::default();
+        Self { queue: VecDeque::with_capacity(MAX_WAITING), fabric, outside, generated: 0 }
     }
 }
 
 impl Errors {
+    /// `guest` is the limit of the guest that sent the packet, if one did.
     pub(super) fn report(
         &mut self,
         packet: &Packet,
         problem: Problem,
+        guest: Option<&mut ErrorLimit>,
         settings: &Settings,
         now: Millis,
     ) {
-        self.tokens = self.tokens.saturating_add(now.since(self.refilled)).min(BURST);
-        self.refilled = now;
-        if self.tokens > 0
-            && self.queue.len() < BURST as usize
+        let limit = guest.unwrap_or(match packet.meta().origin {
+            Origin::Outside => &mut self.outside,
+            _ => &mut self.fabric,
+        });
+        let build = if ip::is_ipv4(packet) { build_ipv4 } else { build_ipv6 };
+        if !matches!(problem, Problem::Silent(_))
+            && self.queue.len() < MAX_WAITING
+            && limit.take(now)
             && let Some(message) = build(packet, problem, settings)
         {
-            self.tokens -= 1;
             self.queue.push_back((packet.meta().network, message));
         }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.queue.is_empty()
     }
 
     pub fn release(&mut self, batch: &mut Batch<'_>) {
@@ -69,33 +87,73 @@ impl Errors {
     }
 }
 
-fn build(packet: &Packet, problem: Problem, settings: &Settings) -> Option<Message> {
+fn build_ipv4(packet: &Packet, problem: Problem, settings: &Settings) -> Option<Message> {
+    let kind =
+        match problem {
+            Problem::TimeExceeded => {
+                Icmpv4Type::TimeExceeded(icmpv4::TimeExceededCode::TtlExceededInTransit)
+            }
+            Problem::TooBig { mtu } => Icmpv4Type::DestinationUnreachable(
+                icmpv4::DestUnreachableHeader::FragmentationNeeded { next_hop_mtu: mtu },
+            ),
+            _ => return None,
+        };
+    let header = ipv4::header(packet).ok()?;
+    let is_query = matches!(packet.get(header.header_len()), Some(0 | 8 | 13..=18));
+    if header.is_later_fragment() || (header.protocol() == ipv4::ICMP && !is_query) {
+        return None;
+    }
+    let source = match packet.meta().origin {
+        Origin::Guest => ROUTER_IPV4,
+        _ => settings.ipv4_address.unwrap_or(DUMMY_ADDRESS),
+    };
+    let mut message = Message::new();
+    PacketBuilder::ipv4(source.octets(), header.source().octets(), HOP_LIMIT)
+        .icmpv4(kind)
+        .write(&mut message, &packet[..packet.len().min(MAX_IPV4_QUOTE)])
+        .ok()?;
+    Some(message)
+}
+
+fn build_ipv6(packet: &Packet, problem: Problem, settings: &Settings) -> Option<Message> {
+    let header = ipv6::header(packet).ok()?;
+    let (sender, mut source) = (header.source(), settings.address);
     let kind = match problem {
         Problem::Silent(_) => return None,
-        Problem::TimeExceeded => Icmpv6Type::TimeExceeded(TimeExceededCode::HopLimitExceeded),
+        Problem::TimeExceeded => {
+            Icmpv6Type::TimeExceeded(icmpv6::TimeExceededCode::HopLimitExceeded)
+        }
         Problem::TooBig { mtu } => Icmpv6Type::PacketTooBig { mtu: mtu.into() },
+        Problem::PortUnreachable => {
+            source = header.destination();
+            Icmpv6Type::DestinationUnreachable(icmpv6::DestUnreachableCode::Port)
+        }
         Problem::Parameter { code, pointer, .. } => Icmpv6Type::Unknown {
             type_u8: PARAMETER_PROBLEM,
             code_u8: code,
             bytes5to8: u32::from(pointer).to_be_bytes(),
         },
     };
-    let sender = ipv6::header(packet).ok()?.source();
     if !ipv6::is_routable(sender) || may_be_an_error(packet) {
         return None;
     }
 
-    let mut copy = ArrayVec::<u8, MAX_FRAME>::try_from(&packet[..]).ok()?;
+    let mut copy: ArrayVec<u8, { xdp::MAX_MTU }> =
+        packet[..packet.len().min(xdp::MAX_MTU)].try_into().ok()?;
     // A sender beyond the fabric did not write the SRH, and must recognise the packet it sent.
     let start = if packet.meta().origin == Origin::Fabric && !settings.fabric.contains(sender) {
-        Srh::find(&mut copy).ok()?.remove().ok()?
+        match Srh::find(&mut copy) {
+            Ok(srh) => srh.remove().ok()?,
+            Err(_) if problem == Problem::TimeExceeded => 0,
+            Err(_) => return None,
+        }
     } else {
         0
     };
     let quote = &copy[start..copy.len().min(start + MAX_QUOTE)];
 
     let mut message = Message::new();
-    PacketBuilder::ipv6(settings.address.octets(), sender.octets(), HOP_LIMIT)
+    PacketBuilder::ipv6(source.octets(), sender.octets(), HOP_LIMIT)
         .icmpv6(kind)
         .write(&mut message, quote)
         .ok()?;

@@ -7,9 +7,9 @@ use std::net::Ipv6Addr;
 use crossbeam_channel::Sender;
 use ipnet::Ipv6Net;
 use prefix_trie::PrefixMap;
-use segue_api::Mac;
+use segue_api::{Mac, report::WaitReport};
 
-use super::{Batch, Side, Uplinks};
+use super::{Batch, Side, UplinkId, Uplinks};
 use crate::{
     graph::DropReason,
     srv6::{Hold, HoldMemory, Millis},
@@ -26,24 +26,30 @@ const CACHE_BITS: u32 = 12;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Neighbour {
-    pub side: Side,
+    pub uplink: UplinkId,
     pub ip: Ipv6Addr,
 }
 
+/// One way of a route. Without a router, the destination is on the link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Route {
-    OnLink,
-    Via(Ipv6Addr),
-    Unreachable,
+pub struct Path {
+    pub uplink: UplinkId,
+    pub router: Option<Ipv6Addr>,
 }
 
-/// The routes through one uplink.
-pub type Routes = PrefixMap<Ipv6Net, Route>;
+/// The routes of one side. One without a path makes its prefix unreachable.
+pub type Routes = PrefixMap<Ipv6Net, Vec<Path>>;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct NextHop {
+    pub uplink: UplinkId,
+    pub mac: Mac,
+}
 
 pub enum Resolution {
-    Known(Mac),
-    /// The packet has been copied, and is released once its next hop is known.
-    Waiting,
+    Known(NextHop),
+    /// The packet has to [`wait`](Fib::wait) in this queue.
+    Waiting(usize),
 }
 
 /// Routers and on-link destinations, of each side, wait apart: a scan of one subnet must not keep
@@ -62,16 +68,19 @@ struct Waiting {
 #[repr(align(32))]
 struct Cached {
     destination: Ipv6Addr,
-    generation: u64,
+    generation: u32,
     side: Side,
-    mac: Mac,
+    lane: u8,
+    next_hop: NextHop,
 }
 
 pub struct Fib {
     routes: [Routes; 2],
+    /// Whether any route of each side has several paths.
+    multipath: [bool; 2],
     neighbours: foldhash::HashMap<Neighbour, Mac>,
-    cache: Box<[Cached; 1 << CACHE_BITS]>,
-    generation: u64,
+    cache: Box<[Option<Cached>; 1 << CACHE_BITS]>,
+    generation: u32,
     waiting: Vec<Waiting>,
     memory: [HoldMemory; 4],
     resolver: Sender<Neighbour>,
@@ -80,31 +89,34 @@ pub struct Fib {
 impl Fib {
     /// Unknown neighbours are sent to `resolver`, which must be a bounded channel.
     pub fn new(resolver: Sender<Neighbour>) -> Self {
-        let unused = Cached {
-            destination: Ipv6Addr::UNSPECIFIED,
-            generation: 0,
-            side: Side::Fabric,
-            mac: Mac::default(),
-        };
         Self {
             routes: Default::default(),
+            multipath: [false; 2],
             neighbours: Default::default(),
-            cache: Box::new([unused; _]),
-            generation: 1,
+            cache: Box::new([None; _]),
+            generation: 0,
             waiting: Vec::new(),
             memory: std::array::from_fn(|_| HoldMemory::new(MAX_WAITING_BYTES)),
             resolver,
         }
     }
 
+    fn forget_cache(&mut self) {
+        self.generation = self.generation.wrapping_add(1);
+        if self.generation == 0 {
+            self.cache.fill(None);
+        }
+    }
+
     /// Returns the old routes, so that the caller's thread can free them.
     pub fn replace_routes(&mut self, side: Side, routes: Routes) -> Routes {
-        self.generation += 1;
+        self.forget_cache();
+        self.multipath[side as usize] = routes.values().any(|paths| paths.len() > 1);
         std::mem::replace(&mut self.routes[side as usize], routes)
     }
 
     pub fn set_neighbour(&mut self, neighbour: Neighbour, mac: Option<Mac>) {
-        self.generation += 1;
+        self.forget_cache();
         match mac {
             Some(mac) => self.neighbours.insert(neighbour, mac),
             None => self.neighbours.remove(&neighbour),
@@ -115,23 +127,47 @@ impl Fib {
         self.waiting.iter().map(|waiting| waiting.packets.len()).sum()
     }
 
-    /// Finds the next hop of `packet`, which is addressed to `destination`.
+    pub fn report(&self, now: Millis) -> impl Iterator<Item = WaitReport> {
+        self.waiting.iter().map(move |Waiting { neighbour, packets, .. }| WaitReport {
+            waiting_for: "neighbour".into(),
+            address: neighbour.ip.to_canonical(),
+            held: packets.len() as u64,
+            oldest_ms: packets.oldest_ms(now),
+        })
+    }
+
+    /// Finds the next hop to `destination`. Of several, packets of one `lane` get the same.
     #[inline]
     pub fn resolve(
         &mut self,
         side: Side,
         destination: Ipv6Addr,
-        packet: &[u8],
+        lane: impl FnOnce() -> u8,
         now: Millis,
     ) -> Result<Resolution, DropReason> {
-        let cached = &self.cache[slot(destination)];
-        if cached.destination == destination
-            && cached.generation == self.generation
-            && cached.side == side
+        let lane = if self.multipath[side as usize] { lane() } else { 0 };
+        if let Some(cached) = &self.cache[slot(destination, lane)]
+            && cached.destination == destination
+            && (cached.generation, cached.side, cached.lane) == (self.generation, side, lane)
         {
-            return Ok(Resolution::Known(cached.mac));
+            return Ok(Resolution::Known(cached.next_hop));
         }
-        self.resolve_uncached(side, destination, packet, now)
+        self.resolve_uncached(side, destination, lane, now)
+    }
+
+    /// A lane keeps its own path while that has a neighbour, and else takes one that has.
+    fn choose(&self, side: Side, destination: Ipv6Addr, lane: u8) -> Option<Neighbour> {
+        let (_, paths) = self.routes[side as usize].get_lpm(&destination.into())?;
+        let neighbour =
+            |&Path { uplink, router }| Neighbour { uplink, ip: router.unwrap_or(destination) };
+        let own = neighbour(&paths[usize::from(lane).checked_rem(paths.len())?]);
+        if self.neighbours.contains_key(&own) {
+            return Some(own);
+        }
+        let mut alive =
+            paths.iter().map(neighbour).filter(|next| self.neighbours.contains_key(next));
+        let other = (usize::from(lane) / paths.len()).checked_rem(alive.clone().count());
+        other.map_or(Some(own), |index| alive.nth(index))
     }
 
     #[inline(never)]
@@ -139,40 +175,35 @@ impl Fib {
         &mut self,
         side: Side,
         destination: Ipv6Addr,
-        packet: &[u8],
+        lane: u8,
         now: Millis,
     ) -> Result<Resolution, DropReason> {
-        let ip = match self.routes[side as usize].get_lpm(&destination.into()) {
-            Some((_, Route::OnLink)) => destination,
-            Some((_, &Route::Via(router))) => router,
-            Some((_, Route::Unreachable)) | None => return Err(DropReason::NoRoute),
-        };
-        let neighbour = Neighbour { side, ip };
-        let waiting = match self.waiting.iter().position(|waiting| waiting.neighbour == neighbour) {
-            Some(index) => &mut self.waiting[index],
-            None => {
-                if let Some(&mac) = self.neighbours.get(&neighbour) {
-                    let generation = self.generation;
-                    self.cache[slot(destination)] = Cached { destination, generation, side, mac };
-                    return Ok(Resolution::Known(mac));
-                }
-                let class = 2 * side as usize + usize::from(ip == destination);
-                if self.waiting.iter().filter(|other| other.class == class).count()
-                    == MAX_UNRESOLVED
-                {
-                    return Err(DropReason::NoNeighbour);
-                }
-                // A request that finds the channel full is repeated by `release`.
-                let _ = self.resolver.try_send(neighbour);
-                let packets = Hold::new(MAX_WAITING_PACKETS);
-                self.waiting.push_mut(Waiting { class, neighbour, packets, asked: now })
-            }
-        };
-        waiting
-            .packets
-            .push(packet, now, &mut self.memory[waiting.class])
-            .or(Err(DropReason::NoNeighbour))?;
-        Ok(Resolution::Waiting)
+        let neighbour = self.choose(side, destination, lane).ok_or(DropReason::NoRoute)?;
+        if let Some(queue) = self.waiting.iter().position(|other| other.neighbour == neighbour) {
+            return Ok(Resolution::Waiting(queue));
+        }
+        if let Some(&mac) = self.neighbours.get(&neighbour) {
+            let (generation, next_hop) =
+                (self.generation, NextHop { uplink: neighbour.uplink, mac });
+            self.cache[slot(destination, lane)] =
+                Some(Cached { destination, generation, side, lane, next_hop });
+            return Ok(Resolution::Known(next_hop));
+        }
+        let class = 2 * side as usize + usize::from(neighbour.ip == destination);
+        if self.waiting.iter().filter(|other| other.class == class).count() == MAX_UNRESOLVED {
+            return Err(DropReason::NoNeighbour);
+        }
+        // A request that finds the channel full is repeated by `release`.
+        let _ = self.resolver.try_send(neighbour);
+        let packets = Hold::new(MAX_WAITING_PACKETS);
+        self.waiting.push(Waiting { class, neighbour, packets, asked: now });
+        Ok(Resolution::Waiting(self.waiting.len() - 1))
+    }
+
+    /// Keeps a copy of `packet` in the queue that has just been named for it.
+    pub fn wait(&mut self, queue: usize, packet: &[u8], now: Millis) -> Result<(), DropReason> {
+        let Waiting { class, packets, .. } = &mut self.waiting[queue];
+        packets.push(packet, now, &mut self.memory[*class]).or(Err(DropReason::NoNeighbour))
     }
 
     /// Pushes the packets whose neighbour is now known, and drops those that waited too long.
@@ -183,16 +214,17 @@ impl Fib {
                 *asked = now;
                 let _ = self.resolver.try_send(*neighbour);
             }
-            let mut room = uplinks.on(neighbour.side).map_or(0, |uplink| uplink.wire.room());
+            let mut room = uplinks.get(neighbour.uplink).map_or(0, |uplink| uplink.wire.room());
             while batch.room() > 0
                 && let Some((bytes, since)) = packets.front()
             {
                 match mac {
-                    _ if now.since(since) > MAX_WAIT_MS => batch.discard(DropReason::NoNeighbour),
+                    _ if now.since(since) > MAX_WAIT_MS => {
+                        batch.discard(bytes, DropReason::NoNeighbour)
+                    }
                     Some(&mac) if room > 0 => batch.push(|packet| {
                         room -= 1;
-                        packet.meta_mut().side = neighbour.side;
-                        packet.meta_mut().next_hop = mac;
+                        packet.meta_mut().next_hop = NextHop { uplink: neighbour.uplink, mac };
                         packet.copy_from(bytes)
                     }),
                     _ => break,
@@ -205,8 +237,8 @@ impl Fib {
 }
 
 #[inline]
-fn slot(address: Ipv6Addr) -> usize {
+fn slot(address: Ipv6Addr, lane: u8) -> usize {
     let bits = address.to_bits();
     let folded = (bits >> 64) as u64 ^ bits as u64;
-    (folded.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - CACHE_BITS)) as usize
+    (folded.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - CACHE_BITS)) as usize ^ usize::from(lane)
 }

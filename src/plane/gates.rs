@@ -1,14 +1,14 @@
 //! Changing the path to a VM without reordering.
 //!
-//! When the first hop of a policy changes, newer packets could overtake those still on the old
+//! When a policy changes, newer packets could overtake those still on the old
 //! path. So the first packet after the change sends an end marker down the old path, and packets
 //! wait at a gate until the marker has come back. A VM that gets no packet costs no marker.
 
 use std::collections::VecDeque;
 
-use segue_api::{Sid, link::Tag};
+use segue_api::{GuestAddr, Sid, link::Tag, report::WaitReport};
 
-use super::{Batch, GuestAddr, Locations, Origin};
+use super::{Batch, Locations, Origin, WorkerId};
 use crate::{
     graph::DropReason,
     srv6::{Hold, HoldMemory, Millis, Policy, marker},
@@ -21,6 +21,8 @@ const OPEN_AT_PACKETS: usize = 8192;
 const MAX_PACKETS: usize = 2 * OPEN_AT_PACKETS;
 const MAX_BYTES: usize = 128 << 20;
 const MAX_IN_USE: usize = 1024;
+/// A token's top byte names the worker that waits for it.
+const WORKER_SHIFT: u32 = 56;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
@@ -47,15 +49,16 @@ pub struct Gates {
     /// Those that have packets.
     in_use: Vec<GuestAddr>,
     memory: HoldMemory,
-    /// Markers sent; also the last token.
+    worker: WorkerId,
     pub sent: u64,
     pub returned: u64,
     pub timeouts: u64,
 }
 
-impl Default for Gates {
-    fn default() -> Self {
+impl Gates {
+    pub(super) fn new(worker: WorkerId) -> Self {
         Self {
+            worker,
             gates: Default::default(),
             armed: VecDeque::new(),
             in_use: Vec::with_capacity(MAX_IN_USE),
@@ -65,9 +68,11 @@ impl Default for Gates {
             timeouts: 0,
         }
     }
-}
 
-impl Gates {
+    pub fn waiter(token: u64) -> WorkerId {
+        WorkerId((token >> WORKER_SHIFT) as u8)
+    }
+
     /// Notes that packets for `address` have gone by `old_path` until now.
     pub(super) fn arm(&mut self, address: GuestAddr, old_path: (Policy, Tag), now: Millis) {
         let fresh =
@@ -95,9 +100,9 @@ impl Gates {
     }
 
     /// Opens the gate that waits for this marker.
-    pub fn marker_returned(&mut self, address: GuestAddr, token: u64) -> Result<(), DropReason> {
-        let gate =
-            self.gates.get_mut(&address).filter(|gate| gate.state == State::Waiting { token });
+    pub fn marker_returned(&mut self, token: u64) -> Result<(), DropReason> {
+        let waits = |address: &&GuestAddr| self.gates[*address].state == State::Waiting { token };
+        let gate = self.in_use.iter().find(waits).and_then(|address| self.gates.get_mut(address));
         gate.ok_or(DropReason::StrayMarker)?.state = State::Open;
         self.returned += 1;
         Ok(())
@@ -110,6 +115,15 @@ impl Gates {
 
     pub fn held(&self) -> usize {
         self.in_use.iter().map(|address| self.gates[address].packets.len()).sum()
+    }
+
+    pub fn report(&self, now: Millis) -> impl Iterator<Item = WaitReport> {
+        self.in_use.iter().map(move |address| WaitReport {
+            waiting_for: "end-marker".into(),
+            address: address.ip.to_canonical(),
+            held: self.gates[address].packets.len() as u64,
+            oldest_ms: self.gates[address].packets.oldest_ms(now),
+        })
     }
 
     /// Pushes a marker, from `own`, for each gate that has had its first packet.
@@ -126,12 +140,13 @@ impl Gates {
                 self.timeouts += 1;
             } else if batch.room() > 0 {
                 self.sent += 1;
-                (gate.state, gate.since) = (State::Waiting { token: self.sent }, now);
+                let token = u64::from(self.worker.0) << WORKER_SHIFT | self.sent;
+                (gate.state, gate.since) = (State::Waiting { token }, now);
                 batch.push(|packet| {
                     let meta = packet.meta_mut();
                     (meta.network, meta.policy, meta.tag) =
                         (address.network, Some(gate.old_path.0), gate.old_path.1);
-                    packet.copy_from(&marker::build(own, address.ip, self.sent))
+                    packet.copy_from(&marker::build(own, address.ip, token))
                 });
             }
         }
@@ -147,7 +162,7 @@ impl Gates {
     ) {
         let mut take_down = |gates: &mut foldhash::HashMap<_, _>, address: GuestAddr| {
             gates.remove(&address);
-            locations.entry(address).and_modify(|entry| entry.gated = false);
+            locations.get_mut(address).into_iter().for_each(|entry| entry.gated = false);
         };
         self.in_use.retain(|&address| {
             let Some(gate) = self.gates.get_mut(&address) else { return false };

@@ -1,39 +1,14 @@
 //! Where each VM is, by network and address.
+//!
+//! Every block that a VM owns has an entry under its first address. Blocks do not overlap, so an
+//! address that has no entry of its own can only be in the prefix that begins next below it.
 
-use std::{
-    hash::{Hash, Hasher},
-    net::Ipv6Addr,
-};
+use std::collections::BTreeMap;
 
-use segue_api::link::Tag;
+use segue_api::{Block, GuestAddr, Prefix, link::Tag};
 
-use super::PortId;
+use super::{PortId, WorkerId};
 use crate::srv6::Policy;
-
-/// A space of guest addresses.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct NetworkId(u32);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct GuestAddr {
-    pub network: NetworkId,
-    pub ip: Ipv6Addr,
-}
-
-impl From<Ipv6Addr> for GuestAddr {
-    /// The address in the default network.
-    fn from(ip: Ipv6Addr) -> Self {
-        Self { network: NetworkId::default(), ip }
-    }
-}
-
-impl Hash for GuestAddr {
-    /// One word, which the hasher folds with a single multiplication.
-    #[inline]
-    fn hash<H: Hasher>(&self, hasher: &mut H) {
-        hasher.write_u128(crate::ipv6::word(self.ip) ^ u128::from(self.network.0));
-    }
-}
 
 /// Where a VM is, as seen from this node.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -59,6 +34,61 @@ pub struct Entry {
     pub presence: Presence,
     /// The path has just changed, and packets pass through a gate.
     pub gated: bool,
+    /// Another worker has, or has had, its port, and decides on all its packets.
+    pub home: Option<WorkerId>,
 }
 
-pub type Locations = foldhash::HashMap<GuestAddr, Entry>;
+const _: () = assert!(size_of::<(GuestAddr, Entry)>() <= 48, "a gateway has a million of these");
+
+#[derive(Clone, Default)]
+pub struct Locations {
+    entries: foldhash::HashMap<GuestAddr, Entry>,
+    prefixes: BTreeMap<GuestAddr, Prefix>,
+}
+
+impl Locations {
+    /// The key and entry of the block that `address` is in.
+    #[inline]
+    pub fn find(&self, address: GuestAddr) -> Option<(GuestAddr, &Entry)> {
+        match self.entries.get(&address) {
+            Some(entry) => Some((address, entry)),
+            None => self.find_prefix(address),
+        }
+    }
+
+    fn find_prefix(&self, address: GuestAddr) -> Option<(GuestAddr, &Entry)> {
+        let (key, prefix) = self.prefixes.range(..address).next_back()?;
+        let inside = key.network == address.network && prefix.contains(address.ip);
+        Some((*key, inside.then(|| self.entries.get(key))??))
+    }
+
+    pub fn get_mut(&mut self, key: GuestAddr) -> Option<&mut Entry> {
+        self.entries.get_mut(&key)
+    }
+
+    /// The entry of `block`, which is made if there is none.
+    pub fn entry(&mut self, block: Block) -> &mut Entry {
+        match block.prefix.is_single() {
+            true => self.prefixes.remove(&block.key()),
+            false => self.prefixes.insert(block.key(), block.prefix),
+        };
+        self.entries.entry(block.key()).or_default()
+    }
+
+    pub fn remove(&mut self, block: Block) {
+        self.entries.remove(&block.key());
+        self.prefixes.remove(&block.key());
+    }
+
+    pub fn count(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Block, &Entry)> {
+        self.entries.iter().map(|(key, entry)| {
+            let single = || std::net::IpAddr::V6(key.ip).into();
+            let prefix = self.prefixes.get(key).copied().unwrap_or_else(single);
+            (Block { network: key.network, prefix }, entry)
+        })
+    }
+}

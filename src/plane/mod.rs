@@ -1,94 +1,101 @@
 //! The state that a worker owns and its nodes share: tables, ports, uplinks and the time.
 //!
-//! Control threads change it only between vectors, so a change is atomic to packets.
+//! Each worker has its own copy of the tables. Control threads change it only between vectors, so
+//! a change is atomic to packets.
 
+mod bucket;
+mod crew;
 mod errors;
 mod fib;
 mod gates;
 mod locations;
+mod meta;
 mod port;
 mod ports;
+mod tours;
 mod uplink;
 
 use std::{
-    net::Ipv6Addr,
+    net::{Ipv4Addr, Ipv6Addr},
     time::{Duration, Instant},
 };
 
-use segue_api::{Locator, Mac, link::Tag};
+use segue_api::{Block, Function, GuestAddr, Locator, link::Tag};
 
 pub use self::{
+    bucket::Bucket,
+    crew::{Crew, MAX_WORKERS, WorkerId},
     errors::Errors,
-    fib::{Fib, Neighbour, Resolution, Route, Routes},
+    fib::{Fib, Neighbour, NextHop, Path, Resolution, Routes},
     gates::Gates,
-    locations::{Entry, GuestAddr, Locations, NetworkId, Presence},
-    port::{HoldCounts, Port, ROUTER_ADDRESS, ROUTER_MAC, WhenDown},
+    locations::{Entry, Locations, Presence},
+    meta::{Meta, Origin, Resume},
+    port::{HoldCounts, Port, ROUTER_ADDRESS, ROUTER_IPV4, ROUTER_MAC, WhenDown},
     ports::{HoldLimits, PortId, Ports},
-    uplink::{Side, Uplink, Uplinks, Wire},
+    tours::Tours,
+    uplink::{Arrivals, Side, Uplink, UplinkId, Uplinks, Wire},
 };
 use crate::{
     graph::{self, DropReason},
-    ipv6::{Prefixes, Problem},
-    srv6::{Millis, Policy},
+    ip::{Prefixes, Problem},
+    offload::Finisher,
+    srv6::{Millis, Policy, StaticRoute, Steering},
 };
 
 pub type Packet = graph::Packet<Meta>;
 pub type Batch<'a> = graph::Batch<'a, Meta>;
 
-/// Where a packet entered this node.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Origin {
-    #[default]
-    Fabric,
-    Outside,
-    Guest,
-    /// Made here.
-    Local,
-    /// Has waited at a gate, after passing every other check.
-    Gate,
-}
-
-/// What earlier nodes found out about a packet.
-#[derive(Default)]
-pub struct Meta {
-    pub origin: Origin,
-    pub network: NetworkId,
-    /// The port that the packet came from, and later the one it goes to.
-    pub port: PortId,
-    /// The packet is for the port here, if there is one, even while its link is down.
-    pub stays: bool,
-    pub policy: Option<Policy>,
-    /// Of the SRH that the packet came with, and later of the one it gets.
-    pub tag: Tag,
-    /// The uplink that the packet is to leave by.
-    pub side: Side,
-    pub next_hop: Mac,
-}
-
 /// What does not change while a forwarder runs.
+#[derive(Clone)]
 pub struct Settings {
     pub locator: Locator,
     /// The SIDs and interface addresses of the fabric, which guests and the outside may not reach.
     pub fabric: Prefixes,
-    /// The source of ICMPv6 errors.
+    /// The sources of ICMP errors.
     pub address: Ipv6Addr,
+    pub ipv4_address: Option<Ipv4Addr>,
+    /// The source of encapsulated packets.
+    pub tunnel_source: Ipv6Addr,
     /// The guests' MTU.
     pub mtu: u16,
-    pub hold: HoldLimits,
+    /// Packets from the fabric arrive by more than one queue.
+    pub several_queues: bool,
+}
+
+/// The ways from a host to everything that is not a known VM.
+#[derive(Clone, Default)]
+pub struct Exits {
+    /// For what may be for a VM. It is one gateway, so that one end marker can follow those packets
+    /// once the VM's location is known.
+    pub turning: Option<Policy>,
+    /// Flows to the outside are spread over these.
+    pub all: Vec<Policy>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct SidCounts {
+    pub packets: u64,
+    pub bytes: u64,
 }
 
 pub struct Plane {
     pub settings: Settings,
+    pub steering: Steering,
     pub locations: Locations,
-    /// The way to everything that is not a VM, on a host.
-    pub gateway: Option<Policy>,
-    /// The addresses that may be VMs, on a host.
+    /// Longest prefix first.
+    pub routes: Vec<StaticRoute>,
+    pub gateways: Exits,
+    /// The addresses of the default network that may be VMs.
     pub vm_prefixes: Prefixes,
     pub gates: Gates,
     pub ports: Ports,
     pub uplinks: Uplinks,
     pub fib: Fib,
     pub errors: Errors,
+    pub finisher: Finisher,
+    pub crew: Crew,
+    pub tours: Tours,
+    pub sids: [SidCounts; Function::ALL.len()],
     /// The time at which the current round of polling began.
     pub now: Instant,
     pub millis: Millis,
@@ -102,21 +109,27 @@ impl graph::State for Plane {
 impl Plane {
     /// How often held packets are checked for expiry while nothing else happens.
     const EXPIRY_CHECK: Duration = Duration::from_millis(100);
-    /// How often a busy uplink is asked again.
+    /// How often a busy uplink or worker is asked again.
     const TRANSMIT_RETRY: Duration = Duration::from_millis(1);
 
-    pub fn new(settings: Settings, uplinks: Uplinks, fib: Fib) -> Self {
+    pub fn new(settings: Settings, uplinks: Uplinks, fib: Fib, crew: Crew) -> Self {
         let now = Instant::now();
         Self {
-            ports: Ports::new(settings.hold),
             settings,
+            steering: Steering::default(),
             locations: Locations::default(),
-            gateway: None,
-            vm_prefixes: Prefixes::new(&[]),
-            gates: Gates::default(),
+            routes: Vec::new(),
+            gateways: Exits::default(),
+            vm_prefixes: Prefixes::default(),
+            gates: Gates::new(crew.me),
+            ports: Ports::new(crew.me, crew.size()),
             uplinks,
             fib,
             errors: Errors::default(),
+            finisher: Finisher::default(),
+            crew,
+            tours: Tours::default(),
+            sids: Default::default(),
             now,
             millis: Millis::default(),
             epoch: now,
@@ -130,44 +143,59 @@ impl Plane {
 
     /// The packets in every queue.
     pub fn held(&self) -> usize {
-        self.ports.held() + self.fib.held() + self.gates.held()
+        self.ports.held() + self.fib.held() + self.gates.held() + self.tours.held()
     }
 
-    /// Sets the way to a VM. If that leaves a path, later packets will not overtake those on it.
+    /// The configured route to `address`.
+    #[inline]
+    pub fn static_route(&self, address: GuestAddr) -> Option<Policy> {
+        let index = self.routes.iter().position(|StaticRoute { block, .. }| {
+            block.network == address.network && block.prefix.contains(address.ip)
+        });
+        index.map(|index| Policy::Static(index as u8))
+    }
+
+    /// Sets the way to a VM, which another worker decides on if it has a `home`. If that leaves a
+    /// path, later packets will not overtake those on it.
     pub fn steer(
         &mut self,
-        address: GuestAddr,
+        block: Block,
         policy: Option<Policy>,
         tag: Tag,
         presence: Presence,
+        home: Option<WorkerId>,
     ) {
         self.set_time(Instant::now());
-        let entry = self.locations.entry(address).or_default();
+        let entry = self.locations.entry(block);
         // Before a host has a location, it sends by way of its gateway.
-        let old = if entry.tag == Tag::default() { self.gateway } else { entry.policy };
-        if let Some(old) =
-            old.filter(|old| Some(old.first_node()) != policy.map(Policy::first_node))
-        {
-            self.gates.arm(address, (old, entry.tag), self.millis);
+        let old = if entry.tag == Tag::default() { self.gateways.turning } else { entry.policy };
+        // Even another SID of the same node may be hashed to another path or queue.
+        let leaves =
+            |old: &Policy| entry.home.is_none() && (Some(*old) != policy || home.is_some());
+        if let Some(old) = old.filter(leaves) {
+            self.gates.arm(block.key(), (old, entry.tag), self.millis);
             entry.gated = true;
         }
-        (entry.policy, entry.tag, entry.presence) = (policy, tag, presence);
+        (entry.policy, entry.tag, entry.presence, entry.home) = (policy, tag, presence, home);
     }
 
     /// Tells the packet's sender of `problem`, where that is allowed, and names the drop.
     #[cold]
     pub fn reject(&mut self, packet: &Packet, problem: Problem) -> DropReason {
-        self.errors.report(packet, problem, &self.settings, self.millis);
+        let meta = packet.meta();
+        let guest = self.ports.get_mut(meta.port).filter(|_| meta.origin == Origin::Guest);
+        let limit = guest.map(|port| &mut port.error_limit);
+        self.errors.report(packet, problem, limit, &self.settings, self.millis);
         problem.reason()
     }
 
-    /// Asks the guests to signal new work, and says how long the worker may wait for a signal.
-    /// `None` is without limit.
+    /// Asks guests and other workers to signal new work, and says how long the worker may wait for
+    /// a signal. `None` is without limit.
     pub fn prepare_to_sleep(&mut self) -> Option<Duration> {
-        let ports_wait = self.ports.arm();
-        if !self.uplinks.flush() {
+        let may_wait = self.ports.arm() & self.crew.arm();
+        if !self.uplinks.flush() || self.crew.is_congested() {
             Some(Self::TRANSMIT_RETRY)
-        } else if !ports_wait {
+        } else if !may_wait || self.tours.held() > 0 || !self.errors.is_empty() {
             Some(Duration::ZERO)
         } else {
             (self.held() > 0).then_some(Self::EXPIRY_CHECK)

@@ -3,9 +3,12 @@
 //! Held packets, packets that wait for ring space and new packets all pass through that queue, so
 //! nothing overtakes. It drains into the guest while the link is up, and as [`WhenDown`] says
 //! while it is not.
+//!
+//! Every worker has a copy of each port, to read the guest's rings that are dealt to it. Only the
+//! port's home worker delivers, and only its copy has packets in the queue.
 
 use std::{
-    net::Ipv6Addr,
+    net::{Ipv4Addr, Ipv6Addr},
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -13,12 +16,14 @@ use std::{
     time::Instant,
 };
 
-use segue_api::{Mac, Name, Packets, Vm, link::Tag, report::PortReport};
+use segue_api::{Mac, Network, Packets, Vm, link::Tag, report::PortReport};
 
-use super::{Batch, GuestAddr};
+use super::{Batch, Bucket, WorkerId, errors::ErrorLimit};
 use crate::{
+    ethernet,
     graph::DropReason,
-    ipv6,
+    ip::{self, Prefixes},
+    offload::Offload,
     srv6::{Hold, HoldMemory, Millis, Policy, marker},
     vhost::{Delivery, Device},
 };
@@ -26,6 +31,7 @@ use crate::{
 /// The guests' router has these addresses on every host, so a move leaves their caches valid.
 pub const ROUTER_MAC: Mac = Mac([0x02, 0x53, 0x45, 0x47, 0x55, 0x45]);
 pub const ROUTER_ADDRESS: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1);
+pub const ROUTER_IPV4: Ipv4Addr = Ipv4Addr::new(169, 254, 0, 1);
 
 /// What becomes of the queue while the link is down.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,18 +76,23 @@ impl HoldCounts {
 }
 
 pub struct Port {
-    pub address: GuestAddr,
+    pub vm: Vm,
+    pub network: Network,
+    /// The sources that the guest may use.
+    pub addresses: Prefixes,
+    /// How often the guest's packets make the host ask the controller for a location.
+    pub question_limit: Bucket<10, 64>,
+    pub(super) error_limit: ErrorLimit,
     pub device: Device,
     pub counts: Arc<HoldCounts>,
     /// The packets a second that the VM got on its last host.
     pub(super) expected_rate: u32,
-    vm: Name,
-    /// The Ethernet header of every frame to the guest.
-    ethernet: [u8; 14],
     when_down: WhenDown,
     tag: Tag,
     /// This many of the oldest packets go back to the source.
     recalled: Option<(usize, Policy)>,
+    /// A packet has been relayed since the location last changed.
+    has_relayed: bool,
     pub(super) queue: Hold,
     /// When the guest last sent something, for as long as it is polled.
     pub(super) polled: Option<Instant>,
@@ -96,15 +107,16 @@ pub struct Port {
 
 impl Port {
     pub(super) fn new(vm: &Vm, hold_packets: usize) -> Self {
-        let mut ethernet = [0; 14];
-        ethernet.copy_from_slice(&[&vm.mac.0[..], &ROUTER_MAC.0, &ipv6::ETHERTYPE].concat());
         Self {
-            address: vm.ipv6.into(),
+            vm: vm.clone(),
+            network: Network::default(),
+            addresses: Prefixes::default(),
+            question_limit: Bucket::default(),
+            error_limit: ErrorLimit::default(),
+            has_relayed: false,
             device: Device::default(),
             counts: Arc::default(),
             expected_rate: 0,
-            vm: vm.name.clone(),
-            ethernet,
             when_down: WhenDown::Hold,
             tag: Tag::default(),
             recalled: None,
@@ -118,14 +130,15 @@ impl Port {
         }
     }
 
-    pub(super) fn become_of(&mut self, vm: &Vm) {
-        self.vm = vm.name.clone();
-        self.ethernet[..6].copy_from_slice(&vm.mac.0);
+    pub(super) fn become_of(&mut self, vm: &Vm, network: &Network) {
+        self.addresses = vm.prefixes().map(|prefix| prefix.mapped()).collect();
+        (self.vm, self.network, self.closing) = (vm.clone(), network.clone(), false);
     }
 
     /// Says what the queue does while the link is down, by the location that has this tag.
     pub fn direct(&mut self, when_down: WhenDown, tag: Tag) {
         (self.when_down, self.tag, self.recalled) = (when_down, tag, None);
+        self.has_relayed = false;
     }
 
     /// A sender knows a newer location than this host, so relaying could make a loop.
@@ -157,6 +170,24 @@ impl Port {
         self.device.link_up() || (self.is_relaying() && !self.queue.is_empty())
     }
 
+    /// The same for an encapsulated packet. Those that are relayed get this host as their source,
+    /// and so perhaps another path through the fabric: once one has gone that way, all must.
+    #[inline]
+    pub fn takes_tunnelled(&self) -> bool {
+        self.takes_packets() || (self.is_relaying() && self.has_relayed)
+    }
+
+    /// Gives the packet to the guest with work left undone on it, if that is possible now.
+    pub(super) fn send_unfinished(&mut self, packet: &[u8], offload: Offload) -> bool {
+        let header = ethernet::header(self.vm.mac, ROUTER_MAC, packet);
+        let done = self.queue.is_empty()
+            && self.device.accepts(packet, offload)
+            && self.device.deliver(&header, packet, offload) == Ok(Delivery::Done);
+        self.offered += u64::from(done);
+        self.to_guest += u64::from(done);
+        done
+    }
+
     /// Gives the packet to the guest, or else queues it. The queue grows beyond `assured` packets
     /// only while memory is not short.
     #[inline]
@@ -168,7 +199,9 @@ impl Port {
         memory: &mut HoldMemory,
     ) -> Result<(), DropReason> {
         self.offered += 1;
-        if self.queue.is_empty() && self.device.deliver(&self.ethernet, packet)? == Delivery::Done {
+        if self.queue.is_empty()
+            && deliver(&mut self.device, self.vm.mac, packet)? == Delivery::Done
+        {
             self.to_guest += 1;
             return Ok(());
         }
@@ -203,7 +236,7 @@ impl Port {
             let outcome = match (self.device.link_up(), self.fate()) {
                 _ if is_expired(since) => Err(DropReason::HoldExpired),
                 (true, _) if marker::token(bytes).is_some() => Err(DropReason::StrayMarker),
-                (true, _) => match self.device.deliver(&self.ethernet, bytes) {
+                (true, _) => match deliver(&mut self.device, self.vm.mac, bytes) {
                     Ok(Delivery::Done) => {
                         self.to_guest += 1;
                         batch.bypass();
@@ -216,17 +249,18 @@ impl Port {
                 (false, WhenDown::Relay(_)) if *relay_room == 0 => break,
                 (false, WhenDown::Relay(policy)) if can_leave_the_link(bytes) => {
                     *relay_room -= 1;
+                    self.has_relayed = true;
                     batch.push(|packet| {
                         let meta = packet.meta_mut();
                         (meta.network, meta.policy, meta.tag) =
-                            (self.address.network, Some(policy), self.tag);
+                            (self.network.id, Some(policy), self.tag);
                         packet.copy_from(bytes)
                     });
                     Ok(())
                 }
                 (false, _) => Err(DropReason::LinkDown),
             };
-            self.counts.left_queue(outcome.map_err(|reason| batch.discard(reason)).is_ok());
+            self.counts.left_queue(outcome.map_err(|reason| batch.discard(bytes, reason)).is_ok());
             self.recalled =
                 self.recalled.and_then(|(left, source)| (left > 1).then(|| (left - 1, source)));
             self.queue.pop(memory);
@@ -234,20 +268,37 @@ impl Port {
         self.device.flush();
     }
 
-    pub(super) fn report(&self) -> PortReport {
+    pub(super) fn report(&self, home: WorkerId, now: Millis) -> PortReport {
+        let when_down = match self.when_down {
+            WhenDown::Hold => "hold",
+            WhenDown::Relay(_) => "relay",
+            WhenDown::Drop => "drop",
+        };
         PortReport {
-            vm: self.vm.clone(),
+            vm: self.vm.name.clone(),
             link_up: self.device.link_up(),
             fault: self.device.fault().map(|fault| fault.to_string()),
+            worker: home.0.into(),
+            queues: self.device.queue_pairs(),
+            offloads: self.device.offloads(),
             from_guest: self.from_guest,
             to_guest: self.to_guest,
+            unsegmented: self.device.unsegmented,
             held: self.queue.len() as u64,
             hold_limit: self.queue.limit as u64,
+            oldest_ms: self.queue.oldest_ms(now),
+            when_down: when_down.into(),
+            while_down: self.counts.packets(),
         }
     }
 }
 
-/// The router's own answers are link-local.
+#[inline]
+fn deliver(device: &mut Device, mac: Mac, packet: &[u8]) -> Result<Delivery, DropReason> {
+    device.deliver(&ethernet::header(mac, ROUTER_MAC, packet), packet, Offload::None)
+}
+
+/// The router's own answers are link-local, or ARP.
 fn can_leave_the_link(packet: &[u8]) -> bool {
-    ipv6::header(packet).is_ok_and(|header| ipv6::is_routable(header.source()))
+    packet.first() != Some(&0) && ip::source(packet).is_ok_and(segue_api::is_routable)
 }

@@ -4,19 +4,22 @@
 //! asked to kick. A port is in `backlog` exactly while its queue is not empty.
 
 use std::{
-    collections::VecDeque,
+    collections::{HashMap, VecDeque},
     time::{Duration, Instant},
 };
 
-use segue_api::{Vm, report::PortReport};
+use segue_api::{Name, Network, Vm, report::PortReport};
 
-use super::{Batch, GuestAddr, Locations, Origin, Port, WhenDown};
+use super::{Batch, Locations, Origin, Packet, Port, WhenDown, WorkerId};
 use crate::{
     graph::DropReason,
+    offload::{Finisher, Offload},
     srv6::{HoldMemory, Millis},
 };
 
 const MAX_PORTS: usize = 4096;
+/// The most packets that a guest sends in one turn, while others have packets too.
+const TURN: usize = 64;
 /// How long a silent guest is still polled.
 const LINGER: Duration = Duration::from_micros(50);
 
@@ -45,7 +48,10 @@ impl Default for HoldLimits {
 pub struct TooManyPorts;
 
 pub struct Ports {
+    me: WorkerId,
+    workers: usize,
     slots: Vec<Option<Port>>,
+    ids: HashMap<Name, PortId>,
     polled: VecDeque<PortId>,
     backlog: VecDeque<PortId>,
     /// Ports that have delivered packets which their guest cannot see yet.
@@ -54,11 +60,18 @@ pub struct Ports {
     memory: HoldMemory,
     /// What ports that no longer exist had received from and sent to their guests.
     retired: (u64, u64),
+    /// The packets that were sent to guests without having entered the graph.
+    pub told: u64,
 }
 
 impl Ports {
-    pub(super) fn new(limits: HoldLimits) -> Self {
+    pub(super) fn new(me: WorkerId, workers: usize) -> Self {
+        let limits = HoldLimits::default();
         Self {
+            me,
+            workers,
+            ids: HashMap::new(),
+            told: 0,
             slots: Vec::new(),
             polled: VecDeque::with_capacity(MAX_PORTS),
             backlog: VecDeque::with_capacity(MAX_PORTS),
@@ -78,25 +91,32 @@ impl Ports {
         slot(&mut self.slots, id)
     }
 
-    /// Gives `vm` a port, or keeps the one it has, with its queue.
-    pub fn open(&mut self, vm: &Vm, locations: &mut Locations) -> Result<PortId, TooManyPorts> {
-        let address = GuestAddr::from(vm.ipv6);
-        if let Some(id) = locations.get(&address).and_then(|entry| entry.port)
-            && let Some(port) = self.get_mut(id)
-        {
-            port.become_of(vm);
-            port.closing = false;
-            return Ok(id);
-        }
-        let index = self.slots.iter().position(Option::is_none).unwrap_or(self.slots.len());
-        if index == MAX_PORTS {
-            return Err(TooManyPorts);
-        }
+    pub fn find(&self, vm: &Name) -> Option<PortId> {
+        self.ids.get(vm).copied()
+    }
+
+    /// The workers share the memory equally.
+    pub fn set_limits(&mut self, limits: HoldLimits) {
+        self.limits = limits;
+        self.memory.set_limit(limits.bytes / self.workers);
+        self.slots.iter_mut().flatten().for_each(|port| size(port, &limits));
+    }
+
+    /// The port that `vm` has, or else a free one whose home is this worker.
+    pub fn choose(&self, vm: &Name) -> Result<PortId, TooManyPorts> {
+        let mut own = (usize::from(self.me.0)..MAX_PORTS)
+            .step_by(self.workers)
+            .map(|index| PortId(index as u16));
+        self.find(vm).or_else(|| own.find(|&id| self.get(id).is_none())).ok_or(TooManyPorts)
+    }
+
+    /// Gives `vm` the port that its home worker has chosen. One that it has keeps its queue.
+    pub fn open(&mut self, id: PortId, vm: &Vm, network: &Network) {
+        let index = usize::from(id.0);
         self.slots.resize_with(self.slots.len().max(index + 1), || None);
-        self.slots[index] = Some(Port::new(vm, self.limits.packets));
-        let id = PortId(index as u16);
-        locations.entry(address).or_default().port = Some(id);
-        Ok(id)
+        let port = self.slots[index].get_or_insert_with(|| Port::new(vm, self.limits.packets));
+        port.become_of(vm, network);
+        self.ids.insert(vm.name.clone(), id);
     }
 
     /// Removes a port once its queue has drained. Its front end must have been disconnected.
@@ -142,9 +162,11 @@ impl Ports {
         self.polled.retain(|&polled| polled != id);
         self.retired.0 += port.from_guest;
         self.retired.1 += port.to_guest;
-        match locations.get_mut(&port.address) {
-            Some(entry) if entry.policy.is_some() => entry.port = None,
-            _ => drop(locations.remove(&port.address)),
+        self.ids.remove(&port.vm.name);
+        for block in port.vm.blocks(port.network.id) {
+            if let Some(entry) = locations.get_mut(block.key()) {
+                entry.port.take_if(|port| *port == id);
+            }
         }
     }
 
@@ -157,18 +179,28 @@ impl Ports {
         }
     }
 
-    /// Pushes what the guests have sent. Ports take turns at being first.
-    pub fn receive(&mut self, batch: &mut Batch<'_>, now: Instant) {
+    #[inline]
+    pub fn has_senders(&self) -> bool {
+        !self.polled.is_empty()
+    }
+
+    /// Pushes up to `budget` packets that the guests have sent. Ports take turns, and what a guest
+    /// sends beyond its share waits in its own ring.
+    pub fn receive(&mut self, batch: &mut Batch<'_>, mut budget: usize, now: Instant) {
+        let turn = if self.polled.len() > 1 { TURN } else { usize::MAX };
         for _ in 0..self.polled.len() {
-            if batch.room() == 0 {
+            let limit = batch.room().min(budget).min(turn);
+            if limit == 0 {
                 break;
             }
             let Some(id) = self.polled.pop_front() else { break };
             let Some(port) = slot(&mut self.slots, id) else { continue };
-            let network = port.address.network;
-            let received = port.device.receive(batch, |meta| {
-                (meta.origin, meta.network, meta.port) = (Origin::Guest, network, id);
+            let network = port.network.id;
+            let received = port.device.receive(batch, limit, |meta| {
+                (meta.origin, meta.framed) = (Origin::Guest, true);
+                (meta.network, meta.port) = (network, id);
             });
+            budget -= received;
             port.from_guest += received as u64;
             if received > 0 {
                 port.polled = Some(now);
@@ -182,19 +214,47 @@ impl Ports {
         }
     }
 
-    /// Gives a packet to a port. Call [`flush`](Self::flush) after the last one.
+    /// Gives a packet to its port. Call [`flush`](Self::flush) after the last one.
     #[inline]
-    pub fn send(&mut self, id: PortId, packet: &[u8], now: Millis) -> Result<(), DropReason> {
+    pub fn send(
+        &mut self,
+        packet: &mut Packet,
+        finisher: &mut Finisher,
+        now: Millis,
+    ) -> Result<(), DropReason> {
+        let (offload, assured) = (packet.meta().offload, self.limits.packets);
+        self.feed(packet.meta().port, |port, memory| {
+            if offload != Offload::None && port.send_unfinished(packet, offload) {
+                return Ok(());
+            }
+            finisher.finish(packet, 0, offload, |piece| port.send(piece, now, assured, memory))
+        })
+    }
+
+    /// Sends a guest something of the host's own, if it fits its queue.
+    pub fn tell(&mut self, id: PortId, packet: &[u8], now: Millis) {
+        let assured = self.limits.packets;
+        let sent = self.feed(id, |port, memory| port.send(packet, now, assured, memory));
+        self.told += u64::from(sent.is_ok());
+        self.flush();
+    }
+
+    #[inline(always)]
+    fn feed(
+        &mut self,
+        id: PortId,
+        send: impl FnOnce(&mut Port, &mut HoldMemory) -> Result<(), DropReason>,
+    ) -> Result<(), DropReason> {
         let port = slot(&mut self.slots, id).ok_or(DropReason::NoLocation)?;
         let (was_empty, was_flushed) = (port.queue.is_empty(), port.device.is_flushed());
-        port.send(packet, now, self.limits.packets, &mut self.memory)?;
+        let outcome = send(port, &mut self.memory);
         if was_empty && !port.queue.is_empty() {
             self.backlog.push_back(id);
         }
         if was_flushed && !port.device.is_flushed() {
             self.unflushed.push(id);
         }
-        Ok(())
+        outcome
     }
 
     pub fn flush(&mut self) {
@@ -259,8 +319,16 @@ impl Ports {
         ports.fold(self.retired, |(from, to), port| (from + port.from_guest, to + port.to_guest))
     }
 
-    pub fn report(&self) -> Vec<PortReport> {
-        self.slots.iter().flatten().map(Port::report).collect()
+    pub fn hold_bytes(&self) -> usize {
+        self.memory.used_bytes()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (PortId, &Port)> {
+        (0..).zip(&self.slots).filter_map(|(index, port)| Some((PortId(index), port.as_ref()?)))
+    }
+
+    pub fn report(&self, now: Millis) -> Vec<PortReport> {
+        self.iter().map(|(id, port)| port.report(id.home(self.workers), now)).collect()
     }
 }
 

@@ -4,8 +4,11 @@ use std::{collections::BTreeMap, os::fd::RawFd};
 
 use segue_api::{Mac, report::UplinkReport};
 
-use super::Batch;
-use crate::graph::DropReason;
+use super::{Batch, Origin};
+use crate::{graph::DropReason, srv6::Millis};
+
+/// An uplink that has had no room for this long is not waited for.
+const STALL_MS: u32 = 100;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Side {
@@ -16,8 +19,8 @@ pub enum Side {
 
 /// Something that carries Ethernet frames.
 pub trait Wire: Send {
-    /// Pushes the frames that have arrived, as far as the batch has room.
-    fn receive(&mut self, batch: &mut Batch<'_>, mark: super::Origin);
+    /// Shows `take` up to `limit` frames that have arrived.
+    fn receive(&mut self, limit: usize, take: &mut Arrivals<'_, '_>);
 
     /// Queues a copy of the frame.
     fn transmit(&mut self, frame: &[u8]) -> Result<(), DropReason>;
@@ -25,7 +28,8 @@ pub trait Wire: Send {
     /// Starts sending what is queued. False if it needs another call later.
     fn flush(&mut self) -> bool;
 
-    /// How many frames a draining queue may `transmit` now, without crowding out live traffic.
+    /// How many frames a sender that can wait may `transmit` now, without crowding out those that
+    /// cannot.
     fn room(&mut self) -> usize;
 
     /// What becomes readable when frames arrive.
@@ -35,18 +39,42 @@ pub trait Wire: Send {
     fn drops(&self) -> BTreeMap<String, u64>;
 }
 
+/// Where a wire puts the frames that it has received.
+pub struct Arrivals<'a, 'b> {
+    batch: &'a mut Batch<'b>,
+    origin: Origin,
+    uplink: UplinkId,
+}
+
+impl Arrivals<'_, '_> {
+    #[inline]
+    pub fn push(&mut self, frame: &[u8]) {
+        self.batch.push(|packet| {
+            let meta = packet.meta_mut();
+            (meta.origin, meta.framed, meta.next_hop.uplink) = (self.origin, true, self.uplink);
+            packet.copy_from(frame)
+        });
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct UplinkId(pub u8);
+
 pub struct Uplink {
     pub name: String,
+    pub side: Side,
     pub mac: Mac,
     pub mtu: usize,
     pub wire: Box<dyn Wire>,
     pub received: u64,
     pub sent: u64,
+    full_since: Option<Millis>,
 }
 
 impl Uplink {
-    pub fn new(name: &str, mac: Mac, mtu: usize, wire: impl Wire + 'static) -> Self {
-        Self { name: name.to_owned(), mac, mtu, wire: Box::new(wire), received: 0, sent: 0 }
+    pub fn new(name: &str, side: Side, mac: Mac, mtu: usize, wire: impl Wire + 'static) -> Self {
+        let (name, wire) = (name.to_owned(), Box::new(wire));
+        Self { name, side, mac, mtu, wire, received: 0, sent: 0, full_since: None }
     }
 
     pub fn report(&self) -> UplinkReport {
@@ -56,25 +84,53 @@ impl Uplink {
 }
 
 pub struct Uplinks {
-    pub fabric: Uplink,
-    pub outside: Option<Uplink>,
+    all: Vec<Uplink>,
+    /// For each side, counts polls, so that its uplinks take turns at being first.
+    turns: [usize; 2],
 }
 
 impl Uplinks {
+    /// The id of each is its index.
+    pub fn new(all: Vec<Uplink>) -> Self {
+        Self { all, turns: [0; 2] }
+    }
+
     #[inline]
-    pub fn on(&mut self, side: Side) -> Result<&mut Uplink, DropReason> {
-        match side {
-            Side::Fabric => Ok(&mut self.fabric),
-            Side::Outside => self.outside.as_mut().ok_or(DropReason::NoRoute),
-        }
+    pub fn get(&mut self, id: UplinkId) -> Result<&mut Uplink, DropReason> {
+        self.all.get_mut(usize::from(id.0)).ok_or(DropReason::NoRoute)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Uplink> {
-        std::iter::once(&self.fabric).chain(&self.outside)
+        self.all.iter()
+    }
+
+    pub fn receive(&mut self, side: Side, batch: &mut Batch<'_>) {
+        let origin = if side == Side::Fabric { Origin::Fabric } else { Origin::Outside };
+        let turn = &mut self.turns[side as usize];
+        *turn = if *turn + 1 < self.all.len() { *turn + 1 } else { 0 };
+        for index in (*turn..self.all.len()).chain(0..*turn) {
+            let (uplink, room) = (&mut self.all[index], batch.room());
+            if uplink.side == side && room > 0 {
+                let id = UplinkId(index as u8);
+                uplink.wire.receive(room, &mut Arrivals { batch, origin, uplink: id });
+                uplink.received += (room - batch.room()) as u64;
+            }
+        }
+    }
+
+    /// How many frames each working uplink to the fabric has room for; `None` if none is working.
+    pub fn fabric_room(&mut self, now: Millis) -> Option<usize> {
+        let fabric = self.all.iter_mut().filter(|uplink| uplink.side == Side::Fabric);
+        let rooms = fabric.filter_map(|uplink| {
+            let room = uplink.wire.room();
+            uplink.full_since = (room == 0).then(|| uplink.full_since.unwrap_or(now));
+            uplink.full_since.is_none_or(|since| now.since(since) < STALL_MS).then_some(room)
+        });
+        rooms.min()
     }
 
     /// False if an uplink still has frames to send.
     pub fn flush(&mut self) -> bool {
-        self.fabric.wire.flush() & self.outside.as_mut().is_none_or(|uplink| uplink.wire.flush())
+        self.all.iter_mut().fold(true, |done, uplink| uplink.wire.flush() & done)
     }
 }

@@ -24,26 +24,43 @@ impl Millis {
 
 pub struct HoldMemory {
     free: Vec<Vec<u8>>,
-    unallocated: usize,
+    used: usize,
     total: usize,
 }
 
 impl HoldMemory {
     pub fn new(limit_bytes: usize) -> Self {
-        let total = limit_bytes / CHUNK_LEN;
-        Self { free: Vec::new(), unallocated: total, total }
+        Self { free: Vec::new(), used: 0, total: limit_bytes / CHUNK_LEN }
+    }
+
+    /// Lowering the limit drops nothing; memory that is in use is freed as it comes back.
+    pub fn set_limit(&mut self, limit_bytes: usize) {
+        self.total = limit_bytes / CHUNK_LEN;
+        self.free.truncate(self.total.saturating_sub(self.used));
+    }
+
+    pub fn used_bytes(&self) -> usize {
+        self.used * CHUNK_LEN
     }
 
     /// Less than a quarter is left.
     pub fn is_short(&self) -> bool {
-        self.free.len() + self.unallocated < self.total / 4
+        self.total.saturating_sub(self.used) < self.total / 4
     }
 
     fn take(&mut self) -> Option<Vec<u8>> {
-        self.free.pop().or_else(|| {
-            self.unallocated = self.unallocated.checked_sub(1)?;
-            Some(Vec::with_capacity(CHUNK_LEN))
+        (self.used < self.total).then(|| {
+            self.used += 1;
+            self.free.pop().unwrap_or_else(|| Vec::with_capacity(CHUNK_LEN))
         })
+    }
+
+    fn give_back(&mut self, mut chunk: Vec<u8>) {
+        self.used -= 1;
+        if self.used + self.free.len() < self.total {
+            chunk.clear();
+            self.free.push(chunk);
+        }
     }
 }
 
@@ -105,15 +122,19 @@ impl Hold {
         Some((&rest[..header as u32 as usize], Millis((header >> 32) as u32)))
     }
 
+    /// How long the oldest packet has waited.
+    pub fn oldest_ms(&self, now: Millis) -> u64 {
+        self.front().map_or(0, |(_, since)| now.since(since).into())
+    }
+
     /// Removes the oldest packet.
     #[inline]
     pub fn pop(&mut self, memory: &mut HoldMemory) {
         let Some((packet, _)) = self.front() else { return };
         self.head += RECORD_HEADER_LEN + packet.len();
         self.len -= 1;
-        if let Some(mut chunk) = self.chunks.pop_front_if(|chunk| chunk.len() == self.head) {
-            chunk.clear();
-            memory.free.push(chunk);
+        if let Some(chunk) = self.chunks.pop_front_if(|chunk| chunk.len() == self.head) {
+            memory.give_back(chunk);
             self.head = 0;
         }
     }

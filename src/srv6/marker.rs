@@ -2,13 +2,17 @@
 //!
 //! It is an IPv6 packet from the node's marker SID to the VM, with No Next Header and 16 bytes of
 //! payload: the eight letters `SEGUEEND` and a token. It is steered, queued and relayed like any
-//! other packet. The host whose port would keep it exchanges its addresses and sends it back.
+//! other packet. The host whose port would keep it sends it back, from its own marker SID.
+//! The marker for an IPv4 address has that address in its mapped form.
 
 use std::net::Ipv6Addr;
 
 use segue_api::Sid;
 
-use crate::ipv6::HEADER_LEN;
+use crate::{
+    ip::{self, Prefixes},
+    ipv6::HEADER_LEN,
+};
 
 const LEN: usize = HEADER_LEN + 16;
 const NO_NEXT_HEADER: u8 = 59;
@@ -17,7 +21,7 @@ const MAGIC: &[u8; 8] = b"SEGUEEND";
 
 pub fn build(from: Sid, to: Ipv6Addr, token: u64) -> [u8; LEN] {
     let mut bytes = [0; LEN];
-    bytes[..8].copy_from_slice(&[0x60, 0, 0, 0, 0, 16, NO_NEXT_HEADER, HOP_LIMIT]);
+    bytes[..8].copy_from_slice(&[0x60, 0, 0, 1, 0, 16, NO_NEXT_HEADER, HOP_LIMIT]);
     bytes[8..24].copy_from_slice(&from.0.octets());
     bytes[24..40].copy_from_slice(&to.octets());
     bytes[40..48].copy_from_slice(MAGIC);
@@ -29,12 +33,28 @@ pub fn build(from: Sid, to: Ipv6Addr, token: u64) -> [u8; LEN] {
 #[inline]
 pub fn token(packet: &[u8]) -> Option<u64> {
     let bytes: &[u8; LEN] = packet.try_into().ok()?;
-    let is_marker = bytes[6] == NO_NEXT_HEADER && bytes[40..48] == *MAGIC;
+    let is_marker = bytes[0] >> 4 == 6 && bytes[6] == NO_NEXT_HEADER && bytes[40..48] == *MAGIC;
     is_marker.then(|| u64::from_be_bytes(bytes[48..].as_chunks().0[0]))
 }
 
+/// Whether a packet on its way through the fabric is a marker. No guest can make one, for it would
+/// need a source in the fabric.
+#[inline]
+pub fn is_carried_by(packet: &[u8], fabric: &Prefixes) -> bool {
+    if packet.last_chunk::<16>().is_none_or(|tail| tail[..8] != *MAGIC) {
+        return false;
+    }
+    let marker = match ip::upper_layer(packet) {
+        Some((ip::IPV6, offset)) => &packet[offset..],
+        Some((NO_NEXT_HEADER, _)) => packet,
+        _ => return false,
+    };
+    [packet, marker].iter().all(|part| ip::source(part).is_ok_and(|from| fabric.contains(from)))
+}
+
 /// Addresses a marker to its sender.
-pub fn turn_round(marker: &mut [u8]) {
+pub fn turn_round(marker: &mut [u8], from: Sid) {
     marker[7] = HOP_LIMIT;
-    marker[8..40].rotate_left(16);
+    marker.copy_within(8..24, 24);
+    marker[8..24].copy_from_slice(&from.0.octets());
 }

@@ -1,10 +1,12 @@
-//! SRv6 without I/O: the Segment Routing Header, the policies for R and M, end markers, and the hold.
+//! SRv6 without I/O: the Segment Routing Header, tunnels, the policies for R and M, end markers, and the hold.
 
+mod encap;
 mod hold;
 pub mod marker;
 mod policy;
 mod srh;
 
+pub use encap::{Tunnel, tunnel_len};
 pub use hold::{Hold, HoldMemory, Millis};
-pub use policy::Policy;
-pub use srh::{MAX_SEGMENTS, Srh, insert, srh_len};
+pub use policy::{Policy, StaticRoute, Steering};
+pub use srh::{MAX_SEGMENTS, Progress, Srh, ends_here, insert, srh_len};

@@ -9,10 +9,11 @@ use segue_api::{Sid, link::Tag};
 
 use crate::{
     graph::{DropReason, Packet},
-    ipv6::{self, Link, Problem},
+    ip::{self, Prefixes, Problem},
+    ipv6::{self, Link},
 };
 
-/// The most SIDs that [`insert`] is sure to have headroom for.
+/// The most SIDs that a packet is sure to have headroom for.
 pub const MAX_SEGMENTS: usize = 8;
 
 const ROUTING_TYPE: u8 = 4;
@@ -20,26 +21,50 @@ const FIXED_LEN: usize = 8;
 const TYPE_AT: usize = 2;
 const SEGMENTS_LEFT_AT: usize = 3;
 const TAG_AT: usize = 6;
+/// Set in the tag while the packet has a flow label that its sender did not give it.
+const LABEL_ADDED: u16 = !Tag::MAX.0;
 
 const ERRONEOUS_FIELD: u8 = 0;
 const UNRECOGNISED_OPTION: u8 = 2;
 const SR_UPPER_LAYER: u8 = 4;
 
-/// The length of an SRH with `sids` SIDs and the final destination.
-pub const fn srh_len(sids: usize) -> usize {
-    FIXED_LEN + 16 * (sids + 1)
+/// The length of an SRH that lists this many segments.
+pub const fn srh_len(entries: usize) -> usize {
+    FIXED_LEN + 16 * entries
+}
+
+/// Fills `srh`, which has a whole number of entries, from the last of `sids` backwards. Returns the
+/// segment list, whose first `skipped` entries are left to the caller.
+#[inline(always)]
+pub(super) fn write<'a>(
+    srh: &'a mut [u8],
+    next_header: u8,
+    tag: u16,
+    skipped: usize,
+    sids: &[Sid],
+) -> &'a mut [[u8; 16]] {
+    let (units, left) = ((srh.len() / 8 - 1) as u8, (skipped + sids.len() - 1) as u8);
+    let (fixed, list) = srh.split_at_mut(FIXED_LEN);
+    let [high, low] = tag.to_be_bytes();
+    fixed.copy_from_slice(&[next_header, units, ROUTING_TYPE, left, units / 2 - 1, 0, high, low]);
+    let list = list.as_chunks_mut().0;
+    for (entry, sid) in list[skipped..].iter_mut().zip(sids.iter().rev()) {
+        *entry = sid.0.octets();
+    }
+    list
 }
 
 /// T.Insert: routes the packet through `sids`, in that order, before its own destination.
 #[inline(always)]
-pub fn insert<M, const N: usize>(
-    packet: &mut Packet<M>,
-    sids: &[Sid; N],
-    tag: Tag,
-) -> Result<(), DropReason> {
-    const { assert!(N >= 1 && N <= MAX_SEGMENTS) };
-    let len = srh_len(N);
+pub fn insert<M>(packet: &mut Packet<M>, sids: &[Sid], tag: Tag) -> Result<(), DropReason> {
+    let (len, mut tag) = (srh_len(sids.len() + 1), tag.0);
     let destination = ipv6::header(packet)?.destination();
+    // The SRH hides the ports from the fabric, which can then spread flows only by their labels.
+    if ipv6::header(packet)?.flow_label() == 0 {
+        let label = ip::Flow::of(packet).label();
+        ipv6::header_mut(packet)?.set_flow_label(label);
+        tag |= LABEL_ADDED;
+    }
     let mut at = Link::first(packet)?;
     // Hop-by-hop options must stay first (RFC 8200, section 4.1).
     if at.kind == ipv6::HOP_BY_HOP {
@@ -49,15 +74,7 @@ pub fn insert<M, const N: usize>(
     let bytes = packet.prepend(len)?;
     shift(bytes, len, 0, at.offset);
     bytes[at.named_at] = ipv6::ROUTING;
-    let (fixed, list) = bytes[at.offset..at.offset + len].split_at_mut(FIXED_LEN);
-    let last = N as u8;
-    let [high, low] = tag.0.to_be_bytes();
-    fixed.copy_from_slice(&[at.kind, (len / 8 - 1) as u8, ROUTING_TYPE, last, last, 0, high, low]);
-    let list = list.as_chunks_mut().0;
-    list[0] = destination.octets();
-    for (index, sid) in sids.iter().enumerate() {
-        list[N - index] = sid.0.octets();
-    }
+    write(&mut bytes[at.offset..at.offset + len], at.kind, tag, 1, sids)[0] = destination.octets();
 
     let payload_len = bytes.len() - ipv6::HEADER_LEN;
     let mut header = ipv6::header_mut(bytes)?;
@@ -90,36 +107,80 @@ pub struct Srh<'a> {
     len: usize,
 }
 
-impl<'a> Srh<'a> {
+/// How far along its segments a packet is.
+pub enum Progress<'a> {
+    OnTheWay(Srh<'a>),
+    /// None is left. It need not have had an SRH.
+    Arrived {
+        payload: Link,
+        tag: Option<Tag>,
+    },
+}
+
+impl<'a> Progress<'a> {
     /// Finds and checks the SRH, as a segment endpoint does (RFC 8986, section 4.1).
     #[inline(always)]
-    pub fn find(packet: &'a mut [u8]) -> Result<Self, Problem> {
+    pub fn of(packet: &'a mut [u8]) -> Result<Self, Problem> {
         let mut at = Link::first(packet)?;
-        if at.kind != ipv6::ROUTING {
+        if at.kind != ipv6::ROUTING && at.is_extension() {
             at = skip_options(packet, at)?;
+        }
+        if at.kind != ipv6::ROUTING {
+            return Ok(Self::Arrived { payload: at, tag: None });
         }
         let after = at.next(packet)?;
         let len = after.offset - at.offset;
         let Some(&[_, _, routing_type, left, last_entry, ..]) = packet.get(at.offset..) else {
             return Err(DropReason::BadExtensionHeader.into());
         };
-        let erroneous = |field: usize| Problem::Parameter {
-            reason: DropReason::BadSrh,
-            code: ERRONEOUS_FIELD,
-            pointer: (at.offset + field) as u16,
-        };
         if left == 0 {
-            return Err(ends_here(packet, after));
+            let tag = Srh { packet, at, len }.tag();
+            return Ok(Self::Arrived { payload: after, tag: Some(tag) });
         }
         if routing_type != ROUTING_TYPE {
-            return Err(erroneous(TYPE_AT));
+            return Err(erroneous(at, TYPE_AT));
         }
         // Segments Left may exceed Last Entry by one: a reduced SRH omits the first segment.
         let entries = usize::from(last_entry) + 1;
-        if FIXED_LEN + 16 * entries > len || usize::from(left) > entries {
-            return Err(erroneous(SEGMENTS_LEFT_AT));
+        if srh_len(entries) > len || usize::from(left) > entries {
+            return Err(erroneous(at, SEGMENTS_LEFT_AT));
         }
-        Ok(Self { packet, at, len })
+        Ok(Self::OnTheWay(Srh { packet, at, len }))
+    }
+}
+
+fn erroneous(srh: Link, field: usize) -> Problem {
+    let pointer = (srh.offset + field) as u16;
+    Problem::Parameter { reason: DropReason::BadSrh, code: ERRONEOUS_FIELD, pointer }
+}
+
+impl<'a> Srh<'a> {
+    #[inline(always)]
+    pub fn find(packet: &'a mut [u8]) -> Result<Self, Problem> {
+        match Progress::of(packet)? {
+            Progress::OnTheWay(srh) => Ok(srh),
+            Progress::Arrived { .. } => Err(DropReason::NoSegmentsLeft.into()),
+        }
+    }
+
+    /// What follows the SRH.
+    #[inline]
+    pub fn payload(&self) -> Link {
+        let offset = self.at.offset;
+        Link { kind: self.packet[offset], offset: offset + self.len, named_at: offset }
+    }
+
+    /// The packet inside, if this one is a tunnel of the fabric's. A guest's tunnel ends at a VM.
+    #[inline]
+    pub fn inner(&self, fabric: &Prefixes) -> Option<&[u8]> {
+        let Link { kind, offset, .. } = self.payload();
+        (matches!(kind, ip::IPV4 | ip::IPV6) && fabric.contains(self.final_segment()))
+            .then(|| &self.packet[offset..])
+    }
+
+    /// The error at a SID that must be the last (RFC 8986, section 4.6).
+    pub fn too_early(&self) -> Problem {
+        erroneous(self.at, SEGMENTS_LEFT_AT)
     }
 
     #[inline]
@@ -139,8 +200,13 @@ impl<'a> Srh<'a> {
     }
 
     #[inline]
+    fn tag_field(&self) -> u16 {
+        u16::from_be_bytes(self.packet[self.at.offset + TAG_AT..].as_chunks().0[0])
+    }
+
+    #[inline]
     pub fn tag(&self) -> Tag {
-        Tag(u16::from_be_bytes(self.packet[self.at.offset + TAG_AT..].as_chunks().0[0]))
+        Tag(self.tag_field() & !LABEL_ADDED)
     }
 
     /// Makes the next segment the destination.
@@ -160,7 +226,7 @@ impl<'a> Srh<'a> {
     /// many bytes later as this returns.
     #[inline(always)]
     pub fn remove(self) -> Result<usize, DropReason> {
-        let destination = self.final_segment();
+        let (destination, labelled) = (self.final_segment(), self.tag_field() & LABEL_ADDED != 0);
         let Self { packet, at, len } = self;
         let payload_len = packet.len() - len - ipv6::HEADER_LEN;
         let follower = packet[at.offset];
@@ -169,6 +235,9 @@ impl<'a> Srh<'a> {
         let mut header = ipv6::header_mut(&mut packet[len..])?;
         header.set_payload_len(payload_len);
         header.set_destination(destination);
+        if labelled {
+            header.set_flow_label(0);
+        }
         Ok(len)
     }
 }
@@ -178,7 +247,6 @@ impl<'a> Srh<'a> {
 fn skip_options(packet: &[u8], mut at: Link) -> Result<Link, Problem> {
     for _ in 0..ipv6::MAX_EXTENSIONS {
         match at.kind {
-            ipv6::ROUTING => return Ok(at),
             ipv6::FRAGMENT => return Err(DropReason::FragmentedSrh.into()),
             ipv6::HOP_BY_HOP => at = at.next(packet)?,
             ipv6::DESTINATION_OPTIONS => {
@@ -186,7 +254,7 @@ fn skip_options(packet: &[u8], mut at: Link) -> Result<Link, Problem> {
                 check_options(&packet[..next.offset], at.offset + 2)?;
                 at = next;
             }
-            _ => return Err(ends_here(packet, at)),
+            _ => return Ok(at),
         }
     }
     Err(DropReason::BadExtensionHeader.into())
@@ -212,14 +280,13 @@ fn check_options(bytes: &[u8], mut offset: usize) -> Result<(), Problem> {
     }
 }
 
-/// No upper-layer header is accepted at a SID (RFC 8986, section 4.1.1).
+/// What to say of a packet that ends at a SID with this payload (RFC 8986, section 4.1.1).
+/// Traceroute ends on the answer to UDP (RFC 9259, section 3.2).
 #[cold]
-fn ends_here(packet: &[u8], at: Link) -> Problem {
-    let reason = DropReason::NoSegmentsLeft;
-    match at.seek(packet, |_| false) {
-        Ok(Some(upper)) => {
-            Problem::Parameter { reason, code: SR_UPPER_LAYER, pointer: upper.offset as u16 }
-        }
-        _ => reason.into(),
+pub fn ends_here(payload: Link) -> Problem {
+    let (reason, pointer) = (DropReason::NoSegmentsLeft, payload.offset as u16);
+    match payload.kind {
+        ip::UDP => Problem::PortUnreachable,
+        _ => Problem::Parameter { reason, code: SR_UPPER_LAYER, pointer },
     }
 }

@@ -21,7 +21,7 @@ use super::{
     session::Session,
     socket::{Socket, register},
 };
-use crate::{plane::PortId, worker::Worker};
+use crate::{plane::PortId, worker::Workers};
 
 /// Further sockets in the directory are ignored.
 const MAX_SOCKETS: usize = 8192;
@@ -53,7 +53,7 @@ pub struct Vhost {
 
 impl Vhost {
     /// The sockets are `directory/VM.sock`. Those that exist have been dialled when this returns.
-    pub fn spawn(worker: Worker, directory: PathBuf, mode: SocketMode) -> io::Result<Self> {
+    pub fn spawn(workers: Workers, directory: PathBuf, mode: SocketMode) -> io::Result<Self> {
         std::fs::create_dir_all(&directory).map_err(|error| {
             io::Error::other(format!("cannot create {}: {error}", directory.display()))
         })?;
@@ -65,7 +65,7 @@ impl Vhost {
         let states = Arc::<PortStates>::default();
         let mut control = Control {
             poll,
-            worker,
+            workers,
             directory,
             mode,
             watch,
@@ -94,11 +94,11 @@ impl Vhost {
     pub fn admit(&self, vm: &Name, port: PortId) -> io::Result<()> {
         let vm = vm.clone();
         self.call(move |control| {
-            let worker = control.worker.clone();
+            let workers = control.workers.clone();
             let admitted = control
                 .sockets
                 .get_mut(&vm)
-                .map_or(Ok(()), |socket| socket.admit(|| Session::new(port, worker)));
+                .map_or(Ok(()), |socket| socket.admit(|| Session::new(port, workers)));
             control.settle(&vm);
             control.ready.insert(vm);
             admitted
@@ -142,7 +142,7 @@ impl Drop for Vhost {
 
 struct Control {
     poll: Poll,
-    worker: Worker,
+    workers: Workers,
     directory: PathBuf,
     mode: SocketMode,
     watch: OwnedFd,

@@ -1,48 +1,29 @@
-//! One virtio-net device, as the worker sees it.
+//! One virtio-net device, as one worker sees it.
 //!
 //! Guest memory is written only while the device has no fault, and if logging
 //! is on, the log is fresh and covers all memory. Between vectors everything completed has been
 //! published, logged and signalled, so a ring can stop at once.
+//!
+//! The port's home worker has the first queue pair and every receive ring, so it alone knows
+//! whether the link is up.
 
 use std::os::fd::OwnedFd;
 
-use vhost::vhost_user::message::VhostUserVirtioFeatures;
-use virtio_bindings::{
-    virtio_config::{VIRTIO_F_ANY_LAYOUT, VIRTIO_F_VERSION_1},
-    virtio_net::{VIRTIO_NET_F_GUEST_ANNOUNCE, VIRTIO_NET_F_MRG_RXBUF, VIRTIO_NET_F_MTU},
-    virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC},
-};
-
 use super::{
-    Fault,
-    frames::{self, Framing, Writer},
+    Fault, MAX_QUEUE_PAIRS,
+    features::Features,
+    frames::{self, Frame, Framing, Writer},
     log::DirtyLog,
     memory::Memory,
-    ring::{Addresses, Ring, RingFeatures},
+    ring::{Addresses, Ring},
 };
 use crate::{
     graph::DropReason,
+    ip::Flow,
+    offload::Offload,
     plane::{Batch, Meta},
     worker::Watch,
 };
-
-const LOG_ALL: u64 = VhostUserVirtioFeatures::LOG_ALL.bits();
-const PROTOCOL_FEATURES: u64 = VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits();
-
-/// The same on every host, or a guest could not move between them.
-pub const OFFERED_FEATURES: u64 = 1 << VIRTIO_F_VERSION_1
-    | 1 << VIRTIO_F_ANY_LAYOUT
-    | 1 << VIRTIO_RING_F_EVENT_IDX
-    | 1 << VIRTIO_RING_F_INDIRECT_DESC
-    | 1 << VIRTIO_NET_F_MRG_RXBUF
-    | 1 << VIRTIO_NET_F_GUEST_ANNOUNCE
-    | 1 << VIRTIO_NET_F_MTU
-    | LOG_ALL
-    | PROTOCOL_FEATURES;
-
-/// The rings, named from the guest's side.
-const RX: usize = 0;
-const TX: usize = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Delivery {
@@ -75,26 +56,42 @@ impl Queue {
 /// By default, a device with no front end.
 #[derive(Default)]
 pub struct Device {
-    features: u64,
+    features: Features,
     framing: Framing,
     memory: Memory,
     log: Option<DirtyLog>,
     logging: bool,
-    queues: [Queue; 2],
+    /// Seen from the guest, even ones receive and odd ones transmit.
+    queues: Vec<Queue>,
     writer: Writer,
     fault: Option<Fault>,
     /// The VM is elsewhere, so this copy of it gets no traffic and is not read.
     muted: bool,
-    /// Whether each ring may be used; derived from the rest by `refresh`.
-    usable: [bool; 2],
+    /// The rings that may be used; derived from the rest by `refresh`. While the link is down there
+    /// is no receiving one.
+    receiving: Vec<usize>,
+    transmitting: Vec<usize>,
+    /// The ring that last had too few buffers.
+    starved: usize,
+    unflushed: bool,
+    /// Frames that the guest has left to be segmented.
+    pub unsegmented: u64,
 }
 
 /// The data path.
 impl Device {
-    /// Both rings have started and may be used.
+    /// The first queue pair and every enabled receive ring have started, and may be used.
     #[inline]
     pub fn link_up(&self) -> bool {
-        self.usable == [true; 2]
+        !self.receiving.is_empty()
+    }
+
+    pub fn queue_pairs(&self) -> usize {
+        self.receiving.len()
+    }
+
+    pub fn offloads(&self) -> Vec<String> {
+        self.features.offloads()
     }
 
     pub fn fault(&self) -> Option<Fault> {
@@ -106,66 +103,117 @@ impl Device {
         self.refresh();
     }
 
-    /// Writes a frame into the guest's buffers. The guest sees it after [`flush`](Self::flush).
+    /// Whether the guest takes `packet` with `offload` left undone.
+    pub fn accepts(&self, packet: &[u8], offload: Offload) -> bool {
+        self.features.accepts(packet, offload)
+    }
+
+    /// Writes a frame into the buffers of its flow's ring. The guest sees it after
+    /// [`flush`](Self::flush).
     #[inline]
-    pub fn deliver(&mut self, ethernet: &[u8; 14], packet: &[u8]) -> Result<Delivery, DropReason> {
-        let (true, Some(ring)) = (self.link_up(), &mut self.queues[RX].ring) else {
-            return Ok(Delivery::Later);
+    pub fn deliver(
+        &mut self,
+        ethernet: &[u8; 14],
+        packet: &[u8],
+        offload: Offload,
+    ) -> Result<Delivery, DropReason> {
+        let index = match self.receiving[..] {
+            [] => return Ok(Delivery::Later),
+            [only] => only,
+            ref several => several[Flow::of(packet).pick(several.len())],
         };
-        let log = self.log.as_ref().filter(|_| self.logging);
-        let written = self.writer.write(ring, self.framing, &self.memory, log, ethernet, packet);
-        self.or_fail(written).unwrap_or(Ok(Delivery::Later))
+        let Some(ring) = &mut self.queues[index].ring else { return Ok(Delivery::Later) };
+        let (log, frame) =
+            (self.log.as_ref().filter(|_| self.logging), Frame { ethernet, packet, offload });
+        let written = self.writer.write(ring, self.framing, &self.memory, log, frame);
+        let outcome = self.or_fail(written).unwrap_or(Ok(Delivery::Later));
+        match outcome {
+            Ok(Delivery::Done) => self.unflushed = true,
+            _ => self.starved = index,
+        }
+        outcome
     }
 
     #[inline]
     pub fn is_flushed(&self) -> bool {
-        self.queues[RX].ring.as_ref().is_none_or(Ring::is_published)
+        !self.unflushed
     }
 
     pub fn flush(&mut self) {
-        self.publish(RX);
+        if std::mem::take(&mut self.unflushed) {
+            (0..self.queues.len()).step_by(2).for_each(|index| self.publish(index));
+        }
     }
 
-    /// Pushes the frames that the guest has sent, each with `mark` applied. Returns how many.
+    /// Pushes up to `limit` frames that the guest has sent, each with `mark` applied. Returns how
+    /// many. Rings take turns at being first.
     #[inline]
-    pub fn receive(&mut self, batch: &mut Batch<'_>, mark: impl Fn(&mut Meta)) -> usize {
-        let (true, Some(ring)) = (self.usable[TX], &mut self.queues[TX].ring) else { return 0 };
-        let room = batch.room();
-        let mut read_all = || {
-            while batch.room() > 0
-                && let Some(head) = ring.peek(0)?
-            {
-                let mut fault = Ok(());
-                batch.push(|packet| {
-                    mark(packet.meta_mut());
-                    packet.fill(|space| {
-                        frames::read(ring, head, self.framing, &self.memory, space).unwrap_or_else(
-                            |found| {
-                                fault = Err(found);
-                                Err(DropReason::BadDescriptor)
-                            },
-                        )
-                    })
-                });
-                fault?;
-                ring.complete(head, 0)?;
-            }
-            Ok(())
-        };
-        let outcome = read_all();
-        self.or_fail(outcome);
-        self.publish(TX);
-        room - batch.room()
+    pub fn receive(
+        &mut self,
+        batch: &mut Batch<'_>,
+        limit: usize,
+        mark: impl Fn(&mut Meta),
+    ) -> usize {
+        let (mut count, mut position) = (0, 0);
+        while count < limit
+            && let Some(&index) = self.transmitting.get(position)
+        {
+            let room = batch.room();
+            let outcome = self.read_ring(index, batch, limit - count, &mark);
+            self.or_fail(outcome);
+            self.publish(index);
+            (count, position) = (count + room - batch.room(), position + 1);
+        }
+        if position < self.transmitting.len() {
+            self.transmitting.rotate_left(position);
+        }
+        count
+    }
+
+    #[inline]
+    fn read_ring(
+        &mut self,
+        index: usize,
+        batch: &mut Batch<'_>,
+        limit: usize,
+        mark: impl Fn(&mut Meta),
+    ) -> Result<(), Fault> {
+        let Some(ring) = &mut self.queues[index].ring else { return Ok(()) };
+        for _ in 0..limit {
+            let Some(head) = ring.peek(0)? else { break };
+            let mut fault = Ok(());
+            batch.push(|packet| {
+                mark(packet.meta_mut());
+                let mut offload = Offload::None;
+                packet.fill(|space| {
+                    let read = frames::read(ring, head, self.framing, &self.memory, space);
+                    let (len, undone) = read.unwrap_or_else(|found| {
+                        fault = Err(found);
+                        Err(DropReason::BadDescriptor)
+                    })?;
+                    offload = undone;
+                    Ok(len)
+                })?;
+                packet.meta_mut().offload = offload;
+                self.unsegmented += u64::from(matches!(offload, Offload::Segment { .. }));
+                Ok(())
+            });
+            fault?;
+            ring.complete(head, 0)?;
+        }
+        Ok(())
     }
 
     /// Asks for a kick when the guest sends. False if it already has.
     pub fn arm_for_frames(&mut self) -> bool {
-        !self.usable[TX] || self.arm(TX)
+        (0..self.transmitting.len()).all(|position| {
+            self.transmitting.get(position).copied().is_none_or(|index| self.arm(index))
+        })
     }
 
-    /// Asks for a kick when the guest posts buffers. False if it already has.
+    /// Asks for a kick when the guest posts the buffers that were missing. False if it already has.
     pub fn arm_for_buffers(&mut self) -> bool {
-        !self.usable[RX] || self.arm(RX)
+        self.receiving.contains(&self.starved) && self.arm(self.starved)
     }
 
     fn arm(&mut self, index: usize) -> bool {
@@ -202,15 +250,36 @@ impl Device {
     pub(super) fn refresh(&mut self) {
         let logged = self.log.as_ref().is_some_and(|log| log.covers(self.memory.end()));
         let writable = self.fault.is_none() && !self.muted && (logged || !self.logging);
-        let always_enabled = self.features & PROTOCOL_FEATURES == 0;
-        self.usable = self
-            .queues
-            .each_ref()
-            .map(|queue| writable && queue.ring.is_some() && (queue.enabled || always_enabled));
+        let features = self.features;
+        let rings =
+            self.queues.iter().enumerate().take(if features.multiqueue() { usize::MAX } else { 2 });
+        let wanted =
+            rings.filter(|(_, queue)| writable && (queue.enabled || features.always_enabled()));
+        let (receiving, transmitting) = (&mut self.receiving, &mut self.transmitting);
+        receiving.clear();
+        transmitting.clear();
+        let mut complete = true;
+        for (index, queue) in wanted {
+            match (index % 2, &queue.ring) {
+                (0, Some(_)) => receiving.push(index),
+                (0, None) => complete = false,
+                (_, Some(_)) => transmitting.push(index),
+                (_, None) => {}
+            }
+        }
+        // A flow must find the same ring throughout, so none is used before all have started.
+        if !complete || transmitting.first() != Some(&1) {
+            receiving.clear();
+        }
     }
 
     fn queue(&mut self, index: u32) -> Result<&mut Queue, Fault> {
-        self.queues.get_mut(index as usize).ok_or(Fault::NoSuchRing(index))
+        let position = index as usize;
+        if position >= 2 * MAX_QUEUE_PAIRS {
+            return Err(Fault::NoSuchRing(index));
+        }
+        self.queues.resize_with(self.queues.len().max(position + 1), Queue::default);
+        Ok(&mut self.queues[position])
     }
 
     fn stopped_queue(&mut self, index: u32) -> Result<&mut Queue, Fault> {
@@ -219,26 +288,14 @@ impl Device {
 
     /// Forgets the front end.
     pub(super) fn reset(&mut self) -> Self {
-        let muted = self.muted;
-        std::mem::replace(self, Self { muted, ..Self::default() })
+        let Self { muted, unsegmented, .. } = *self;
+        std::mem::replace(self, Self { muted, unsegmented, ..Self::default() })
     }
 
-    pub(super) fn is_started(&self) -> bool {
-        self.queues.iter().all(|queue| queue.ring.is_some())
-    }
-
-    fn is_stopped(&self) -> bool {
-        self.queues.iter().all(|queue| queue.ring.is_none())
-    }
-
-    fn has(&self, bit: u32) -> bool {
-        self.features & 1 << bit != 0
-    }
-
-    /// While a ring runs, this changes logging and nothing else.
-    pub(super) fn set_features(&mut self, features: u64) {
-        self.logging = features & LOG_ALL != 0;
-        if self.is_stopped() {
+    /// While any ring of the device runs, this changes logging and nothing else.
+    pub(super) fn set_features(&mut self, features: Features, is_running: bool) {
+        self.logging = features.logging();
+        if !is_running {
             self.features = features;
         }
     }
@@ -289,14 +346,9 @@ impl Device {
     }
 
     pub(super) fn start(&mut self, index: u32, kick: Watch) -> Result<(), Fault> {
-        let mergeable = self.has(VIRTIO_NET_F_MRG_RXBUF);
-        let header_len = if mergeable || self.has(VIRTIO_F_VERSION_1) { 12 } else { 10 };
-        self.framing = Framing { header_len, mergeable };
-        let features = RingFeatures {
-            event_index: self.has(VIRTIO_RING_F_EVENT_IDX),
-            indirect: self.has(VIRTIO_RING_F_INDIRECT_DESC),
-        };
-        let queue = self.queues.get_mut(index as usize).ok_or(Fault::NoSuchRing(index))?;
+        self.framing = self.features.framing();
+        self.queue(index)?;
+        let (features, queue) = (self.features.of_rings(), &mut self.queues[index as usize]);
         if queue.ring.is_none() {
             let (size, addresses) = queue.size.zip(queue.addresses).ok_or(Fault::Unconfigured)?;
             queue.ring = Some(Ring::start(size, queue.base, addresses, features, &self.memory)?);
@@ -313,10 +365,13 @@ impl Device {
         queue.kick = None;
         let Some(ring) = queue.ring.take() else { return Ok(queue.base) };
         queue.base = ring.next_available();
-        if self.is_stopped() {
-            // The front end frees its log now, and sends a new one if it starts the rings again.
-            (self.log, self.fault) = (None, None);
-        }
         Ok(ring.next_available())
+    }
+
+    /// The last ring has stopped. The front end frees its log now, and sends a new one if it starts
+    /// the rings again.
+    pub(super) fn rest(&mut self) -> Option<DirtyLog> {
+        self.fault = None;
+        self.log.take()
     }
 }

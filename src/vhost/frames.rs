@@ -1,12 +1,22 @@
 //! Copying Ethernet frames between rings and our own buffers (VIRTIO 1.2, section 5.1.6).
 
+use virtio_bindings::virtio_net::{
+    VIRTIO_NET_HDR_F_NEEDS_CSUM, VIRTIO_NET_HDR_GSO_NONE, VIRTIO_NET_HDR_GSO_TCPV4,
+    VIRTIO_NET_HDR_GSO_TCPV6,
+};
+
 use super::{
     Delivery, Fault,
     log::DirtyLog,
     memory::Memory,
     ring::{MAX_DESCRIPTORS, Ring},
 };
-use crate::graph::DropReason;
+use crate::{
+    ethernet,
+    graph::DropReason,
+    ip,
+    offload::{self, Offload},
+};
 
 const MAX_HEADER_LEN: usize = 12;
 
@@ -17,7 +27,8 @@ pub struct Framing {
     pub mergeable: bool,
 }
 
-/// Copies the frame in the buffer at `head` to `space`, and returns its length.
+/// Copies the frame in the buffer at `head` to `space`, and returns its length and what the
+/// guest has left undone on it.
 #[inline]
 pub fn read(
     ring: &Ring,
@@ -25,12 +36,11 @@ pub fn read(
     framing: Framing,
     memory: &Memory,
     space: &mut [u8],
-) -> Result<Result<usize, DropReason>, Fault> {
-    // Only the flags and the GSO type matter, and they must be zero.
-    let mut offloads = [0; 2];
+) -> Result<Result<(usize, Offload), DropReason>, Fault> {
+    let mut header = [0; 10];
     let mut seen = 0;
     ring.walk(head, false, memory, |address, len| {
-        if let Some(rest) = offloads.get_mut(seen..) {
+        if let Some(rest) = header.get_mut(seen..) {
             let count = rest.len().min(len);
             memory.read(address, &mut rest[..count])?;
         }
@@ -45,9 +55,55 @@ pub fn read(
     Ok(match seen.checked_sub(framing.header_len) {
         None => Err(DropReason::Truncated),
         Some(len) if len > space.len() => Err(DropReason::FrameTooLong),
-        Some(_) if offloads != [0; 2] => Err(DropReason::GuestOffload),
-        Some(len) => Ok(len),
+        Some(len) => {
+            requested(header, len).map(|offload| (len, offload)).ok_or(DropReason::GuestOffload)
+        }
     })
+}
+
+/// What the virtio-net header of a frame of `len` bytes asks for.
+#[inline]
+fn requested(header: [u8; 10], len: usize) -> Option<Offload> {
+    let [_, _, mss, start, field] =
+        [0, 1, 2, 3, 4].map(|index| u16::from_le_bytes(header.as_chunks().0[index]));
+    let tail = || len.checked_sub(start.into())?.try_into().ok();
+    match (u32::from(header[0]) & VIRTIO_NET_HDR_F_NEEDS_CSUM != 0, header[1].into()) {
+        (false, VIRTIO_NET_HDR_GSO_NONE) => Some(Offload::None),
+        (true, VIRTIO_NET_HDR_GSO_NONE) => Some(Offload::Checksum { tail: tail()?, field }),
+        (true, VIRTIO_NET_HDR_GSO_TCPV4 | VIRTIO_NET_HDR_GSO_TCPV6) => {
+            Some(Offload::Segment { tail: tail()?, mss })
+        }
+        _ => None,
+    }
+}
+
+/// The virtio-net header that leaves `offload` to the guest.
+#[inline]
+fn describe(packet: &[u8], offload: Offload) -> [u8; 10] {
+    let (kind, headers_len, mss, tail, field) = match offload {
+        Offload::None | Offload::Fragment { .. } => return [0; 10],
+        Offload::Checksum { tail, field } => (VIRTIO_NET_HDR_GSO_NONE, 0, 0, tail, field),
+        Offload::Segment { tail, mss } => {
+            let kind = if ip::is_ipv4(packet) {
+                VIRTIO_NET_HDR_GSO_TCPV4
+            } else {
+                VIRTIO_NET_HDR_GSO_TCPV6
+            };
+            let headers_len = ethernet::HEADER_LEN + offload::headers_len(packet, tail);
+            (kind, headers_len as u16, mss, tail, offload::TCP_CHECKSUM_AT)
+        }
+    };
+    let start = (ethernet::HEADER_LEN + packet.len() - usize::from(tail)) as u16;
+    let first = (kind << 8 | VIRTIO_NET_HDR_F_NEEDS_CSUM) as u16;
+    [first, headers_len, mss, start, field].map(u16::to_le_bytes).as_flattened().as_chunks().0[0]
+}
+
+/// What is to be written to a guest.
+#[derive(Clone, Copy)]
+pub struct Frame<'a> {
+    pub ethernet: &'a [u8; ethernet::HEADER_LEN],
+    pub packet: &'a [u8],
+    pub offload: Offload,
 }
 
 /// The guest's buffers for one frame. Kept between frames, so that it allocates only to grow.
@@ -68,8 +124,7 @@ impl Writer {
         framing: Framing,
         memory: &Memory,
         log: Option<&DirtyLog>,
-        ethernet: &[u8; 14],
-        packet: &[u8],
+        Frame { ethernet, packet, offload }: Frame<'_>,
     ) -> Result<Result<Delivery, DropReason>, Fault> {
         let len = framing.header_len + ethernet.len() + packet.len();
         match self.gather(ring, framing, memory, len)? {
@@ -78,6 +133,7 @@ impl Writer {
         }
 
         let mut headers = [0; MAX_HEADER_LEN + 14];
+        headers[..10].copy_from_slice(&describe(packet, offload));
         headers[10..12].copy_from_slice(&(self.buffers.len() as u16).to_le_bytes());
         headers[framing.header_len..][..14].copy_from_slice(ethernet);
         let mut pieces = [&headers[..framing.header_len + 14], packet];

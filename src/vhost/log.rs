@@ -6,6 +6,7 @@ use super::{Fault, window::Window};
 
 const PAGE_LEN: u64 = 4096;
 
+#[derive(Clone)]
 pub struct DirtyLog(pub Window);
 
 impl DirtyLog {

@@ -6,6 +6,7 @@ use vhost::vhost_user::message::VhostUserMemoryRegion;
 
 use super::{Fault, log::DirtyLog, window::Window};
 
+#[derive(Clone)]
 struct Region {
     guest_address: u64,
     /// Where the front end has it mapped; rings are named by these addresses.
@@ -13,7 +14,7 @@ struct Region {
     window: Window,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Memory(Vec<Region>);
 
 impl Memory {

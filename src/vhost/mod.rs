@@ -1,12 +1,13 @@
 //! vhost-user ports for virtio-net.
 //!
-//! One control thread ([`Vhost`]) speaks the protocol for every port. The worker owns each
-//! [`Device`]: guest memory, rings and dirty log. A message is answered only after the worker has
-//! applied it.
+//! One control thread ([`Vhost`]) speaks the protocol for every port. Each worker has a [`Device`]
+//! for each port: guest memory, dirty log, and the rings that are dealt to it. A message is answered
+//! only after the workers have applied it.
 
 mod connection;
 mod control;
 mod device;
+mod features;
 mod frames;
 mod log;
 mod memory;
@@ -20,10 +21,12 @@ pub use control::{SocketMode, Vhost};
 pub use device::{Delivery, Device};
 pub use states::PortStates;
 
+const MAX_QUEUE_PAIRS: usize = 32;
+
 /// Something a front end or its guest did wrong. It fails that port, never the process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Fault {
-    #[error("there is no ring {0}; a port has one queue pair")]
+    #[error("there is no ring {0}; a port has at most {MAX_QUEUE_PAIRS} queue pairs")]
     NoSuchRing(u32),
     #[error("ring size {0} is not a power of two up to 32768")]
     RingSize(u32),

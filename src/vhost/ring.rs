@@ -190,7 +190,7 @@ impl Ring {
     }
 
     #[inline]
-    pub fn is_published(&self) -> bool {
+    fn is_published(&self) -> bool {
         self.published == self.next_used
     }
 

@@ -10,40 +10,46 @@ use std::{collections::BTreeMap, os::fd::RawFd};
 use anyhow::Context;
 use aya::{
     Ebpf, EbpfLoader,
-    maps::{LpmTrie, XskMap, lpm_trie::Key},
+    maps::{LpmTrie, MapData, XskMap, lpm_trie::Key},
     programs::{Xdp, XdpMode},
 };
 use ipnet::Ipv6Net;
 
 use self::queue::Queue;
 use crate::{
-    graph::{DropReason, MAX_FRAME, VECTOR_SIZE},
+    graph::{DropReason, VECTOR_SIZE},
     kernel::Interface,
-    plane::{Batch, Origin, Wire},
+    plane::{Arrivals, Wire},
 };
 
-/// The largest MTU at which a frame fits one AF_XDP buffer.
-pub const MAX_MTU: usize = MAX_FRAME - 14;
+/// The largest MTU at which a frame fits one AF_XDP buffer of 4 KiB.
+pub const MAX_MTU: usize = 4096 - queue::XDP_HEADROOM - crate::ethernet::HEADER_LEN;
 /// The most prefixes that the XDP program takes from the kernel.
-pub const MAX_PREFIXES: usize = 1024;
+const MAX_PREFIXES: usize = 1024;
 
-/// Transmit frames that a draining queue leaves to live traffic.
+/// Transmit frames that guests and draining queues leave to traffic which cannot wait.
 const LIVE_RESERVE: usize = 4 * VECTOR_SIZE;
 
 static PROGRAM: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/steer.o"));
 
+/// The XDP program on one interface.
+pub struct Program {
+    _attached: Ebpf,
+    taken: LpmTrie<MapData, [u8; 16], u8>,
+    prefixes: Vec<Ipv6Net>,
+}
+
+/// The queues of one interface that one worker serves.
 pub struct XdpWire {
-    // Declared first, so that the program is detached before its sockets close.
-    _program: Ebpf,
-    /// One for each receive queue. The first also transmits.
+    /// The first also transmits.
     queues: Vec<Queue>,
     first_to_poll: usize,
 }
 
-impl XdpWire {
-    /// Takes the packets for `prefixes` from every queue of `interface`.
-    pub fn open(interface: &Interface, prefixes: &[Ipv6Net]) -> anyhow::Result<Self> {
-        Self::attach(interface, prefixes).with_context(|| {
+impl Program {
+    /// Opens every queue of `interface`, and deals them out to `workers`, who are not more.
+    pub fn open(interface: &Interface, workers: usize) -> anyhow::Result<(Self, Vec<XdpWire>)> {
+        Self::attach(interface, workers).with_context(|| {
             format!(
                 "cannot open AF_XDP on {}; this needs root (or CAP_NET_ADMIN, CAP_NET_RAW, CAP_BPF \
                  and CAP_IPC_LOCK) and an interface with no other XDP program",
@@ -52,7 +58,7 @@ impl XdpWire {
         })
     }
 
-    fn attach(interface: &Interface, prefixes: &[Ipv6Net]) -> anyhow::Result<Self> {
+    fn attach(interface: &Interface, workers: usize) -> anyhow::Result<(Self, Vec<XdpWire>)> {
         let count = interface.receive_queues()?;
         let queues =
             (0..count).map(|id| Queue::bind(interface, id)).collect::<Result<Vec<_>, _>>()?;
@@ -65,29 +71,44 @@ impl XdpWire {
         for (id, queue) in (0..).zip(&queues) {
             sockets.set(id, queue.descriptor(), 0)?;
         }
-        let mut taken: LpmTrie<_, [u8; 16], u8> =
-            program.map_mut("prefixes").context("no prefix map")?.try_into()?;
-        for prefix in prefixes {
-            taken.insert(&Key::new(prefix.prefix_len().into(), prefix.network().octets()), 1, 0)?;
-        }
+        let taken = program.take_map("prefixes").context("no prefix map")?.try_into()?;
 
         let steer: &mut Xdp = program.program_mut("steer").context("no program")?.try_into()?;
         steer.load()?;
         steer.attach_to_if_index(interface.index, XdpMode::Default)?;
-        Ok(Self { _program: program, queues, first_to_poll: 0 })
+
+        let mut wires: Vec<_> =
+            (0..workers).map(|_| XdpWire { queues: Vec::new(), first_to_poll: 0 }).collect();
+        for (index, queue) in queues.into_iter().enumerate() {
+            wires[index % workers].queues.push(queue);
+        }
+        Ok((Self { _attached: program, taken, prefixes: Vec::new() }, wires))
+    }
+
+    /// Takes the packets for `prefixes` from the kernel, and no others.
+    pub fn take(&mut self, prefixes: Vec<Ipv6Net>) -> anyhow::Result<()> {
+        let key =
+            |prefix: &Ipv6Net| Key::new(prefix.prefix_len().into(), prefix.network().octets());
+        for prefix in &prefixes {
+            self.taken.insert(&key(prefix), 1, 0)?;
+        }
+        for old in self.prefixes.iter().filter(|old| !prefixes.contains(old)) {
+            // One that was listed twice has gone already.
+            let _ = self.taken.remove(&key(old));
+        }
+        self.prefixes = prefixes;
+        Ok(())
     }
 }
 
 impl Wire for XdpWire {
-    fn receive(&mut self, batch: &mut Batch<'_>, origin: Origin) {
+    fn receive(&mut self, mut limit: usize, take: &mut Arrivals<'_, '_>) {
         self.first_to_poll = (self.first_to_poll + 1) % self.queues.len();
         let (last, first) = self.queues.split_at_mut(self.first_to_poll);
         for queue in first.iter_mut().chain(last) {
-            queue.receive(batch.room(), |frame| {
-                batch.push(|packet| {
-                    packet.meta_mut().origin = origin;
-                    packet.copy_from(frame)
-                });
+            queue.receive(limit, |frame| {
+                limit -= 1;
+                take.push(frame);
             });
         }
     }

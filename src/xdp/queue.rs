@@ -26,7 +26,7 @@ use crate::{
 const RECEIVE_FRAMES: u32 = 16384;
 const TRANSMIT_FRAMES: u32 = 2048;
 /// The kernel keeps this much of each frame for itself.
-const XDP_HEADROOM: usize = 256;
+pub const XDP_HEADROOM: usize = 256;
 /// The kernel frees a closed socket's queue a little later.
 const REBIND_PATIENCE: Duration = Duration::from_secs(5);
 

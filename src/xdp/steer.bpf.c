@@ -1,8 +1,9 @@
-// Sends IPv6 packets whose destination is in `prefixes` to the AF_XDP socket of their queue, and
-// leaves everything else to the kernel.
+// Sends IP packets whose destination is in `prefixes` to the AF_XDP socket of their queue, and
+// leaves everything else to the kernel. An IPv4 destination is looked up in its mapped form.
 
 #include <linux/bpf.h>
 #include <linux/if_ether.h>
+#include <linux/ip.h>
 #include <linux/ipv6.h>
 
 #define SECTION(name) __attribute__((section(name), used))
@@ -34,13 +35,22 @@ static long (*const redirect)(void *map, __u64 key, __u64 otherwise) = (void *)B
 SECTION("xdp") int steer(struct xdp_md *context)
 {
     const __u8 *frame = (const __u8 *)(long)context->data;
-    const struct ipv6hdr *header = (const struct ipv6hdr *)(frame + ETH_HLEN);
-    if ((const void *)(header + 1) > (const void *)(long)context->data_end)
-        return XDP_PASS;
-    if ((frame[12] << 8 | frame[13]) != ETH_P_IPV6)
+    const void *end = (const void *)(long)context->data_end;
+    const struct iphdr *ipv4 = (const struct iphdr *)(frame + ETH_HLEN);
+    const struct ipv6hdr *ipv6 = (const struct ipv6hdr *)(frame + ETH_HLEN);
+    if ((const void *)(ipv4 + 1) > end)
         return XDP_PASS;
 
-    const struct prefix destination = {.length = 128, .address = header->daddr};
+    struct prefix destination = {.length = 128};
+    const int type = frame[12] << 8 | frame[13];
+    if (type == ETH_P_IP) {
+        destination.address.in6_u.u6_addr16[5] = 0xffff;
+        destination.address.in6_u.u6_addr32[3] = ipv4->daddr;
+    } else if (type == ETH_P_IPV6 && (const void *)(ipv6 + 1) <= end) {
+        destination.address = ipv6->daddr;
+    } else {
+        return XDP_PASS;
+    }
     if (!lookup(&prefixes, &destination))
         return XDP_PASS;
     // Without a socket the packet is dropped: the kernel would forward it unchecked.

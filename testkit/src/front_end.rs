@@ -96,6 +96,8 @@ pub struct Nic {
     pub version_1: bool,
     pub mergeable: bool,
     pub event_index: bool,
+    /// Checksums and TCP segmentation, in both directions.
+    pub offloads: bool,
     pub layout: Layout,
     pub receive_len: u32,
     /// Where the 16-bit ring indices begin.
@@ -108,6 +110,7 @@ impl Default for Nic {
             version_1: true,
             mergeable: true,
             event_index: true,
+            offloads: false,
             layout: Layout::Single,
             receive_len: 1536,
             first_index: 0,
@@ -160,7 +163,7 @@ impl FrontEnd {
     }
 
     fn set_features(&self) {
-        let Nic { version_1, mergeable, event_index, layout, .. } = self.nic;
+        let Nic { version_1, mergeable, event_index, offloads, layout, .. } = self.nic;
         let bits = [
             (version_1, 32),
             (mergeable, 15),
@@ -169,11 +172,8 @@ impl FrontEnd {
             (self.logging, 26),
             (true, 30),
         ];
-        self.socket.order(
-            SET_FEATURES,
-            &[bits.iter().map(|&(on, bit)| u64::from(on) << bit).sum()],
-            &[],
-        );
+        let bits = bits.into_iter().chain([0, 1, 7, 8, 11, 12].map(|bit| (offloads, bit)));
+        self.socket.order(SET_FEATURES, &[bits.map(|(on, bit)| u64::from(on) << bit).sum()], &[]);
     }
 
     /// Describes the memory as two regions that meet at `boundary`, which may be inside a buffer.
@@ -268,16 +268,22 @@ impl FrontEnd {
 
     /// The next packet, if there is one. Checks its headers, and posts no buffer.
     pub fn try_receive(&mut self) -> Option<Vec<u8>> {
+        let (header, packet) = self.try_receive_unfinished()?;
+        assert_eq!(header, [0; 10], "no offloads");
+        Some(packet)
+    }
+
+    /// The same, with the part of its virtio-net header that is about offloads.
+    pub fn try_receive_unfinished(&mut self) -> Option<([u8; 10], Vec<u8>)> {
         let mut bytes = self.rx.reclaim()?;
-        assert_eq!(bytes[..10], [0; 10], "no offloads");
         if self.header_len() == 12 {
             for _ in 1..u16::from_le_bytes([bytes[10], bytes[11]]) {
                 bytes.extend(self.rx.reclaim().expect("a frame's buffers are published together"));
             }
         }
         let (ethernet, packet) = bytes[self.header_len()..].split_at(14);
-        assert_eq!(ethernet, frame(self.mac, ROUTER_MAC, &[]));
-        Some(packet.to_vec())
+        assert_eq!(ethernet, &frame(self.mac, ROUTER_MAC, packet)[..14]);
+        Some((*bytes.first_chunk().unwrap(), packet.to_vec()))
     }
 
     /// Waits for the next packet, and posts its buffers again.

@@ -10,5 +10,5 @@ mod wires;
 
 pub use driver::{Driver, Layout};
 pub use front_end::{FrontEnd, Nic, Socket, request};
-pub use rig::{HostRig, Rig, TAG, eventually, locator, moving, placement, running, vm};
+pub use rig::{HostRig, Rig, TAG, eventually, ip, ip4, locator, moving, placement, running, vm};
 pub use wires::{Cable, Replay};

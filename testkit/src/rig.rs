@@ -1,7 +1,7 @@
 //! A host or gateway on a real worker, without the kernel or a controller.
 
 use std::{
-    net::Ipv6Addr,
+    net::{Ipv4Addr, Ipv6Addr},
     ops::Deref,
     path::PathBuf,
     time::{Duration, Instant},
@@ -9,18 +9,22 @@ use std::{
 
 use crossbeam_channel::Receiver;
 use segue_api::{
-    Location, Locator, Mac, Mode, Vm,
+    Location, Locator, Mac, Mode, NetworkId, Prefix, Vm,
     link::{Gateways, Order, Placement, Revision, Tag, ToController},
     report::Report,
 };
 use segue_forwarder::{
     daemon::{Outbox, Role},
     graph::{Graph, cycles},
-    ipv6::Prefixes,
-    plane::{Fib, HoldLimits, Neighbour, Plane, Route, Settings, Side, Uplink, Uplinks, Wire},
+    plane::{
+        Crew, Fib, HoldLimits, Neighbour, Path, Plane, Presence, Settings, Side, Uplink, UplinkId,
+        Uplinks, Wire,
+    },
+    srv6::Policy,
     vhost::SocketMode,
-    worker::{Forwarder, Worker},
+    worker::{Forwarder, Worker, Workers},
 };
+use segue_gateway::Gateway;
 use segue_host::{Host, Hypervisor};
 use tempfile::TempDir;
 
@@ -34,18 +38,37 @@ pub fn locator(id: u16) -> Locator {
     format!("fc00:0:{id:x}::/48").parse().unwrap()
 }
 
-pub fn vm(id: u16) -> Vm {
-    let ipv6 = Ipv6Addr::new(0x2001, 0xdb8, 1, 0, 0, 0, 0, id);
-    let (name, mac) = (format!("vm{id}").parse().unwrap(), Mac([0x52, 0x54, 0, 0, 0, id as u8]));
-    Vm { name, ipv6, mac, memory_mib: 0, group: None }
+/// The addresses of VM `id`.
+pub fn ip(id: u16) -> Ipv6Addr {
+    Ipv6Addr::new(0x2001, 0xdb8, 1, 0, 0, 0, 0, id)
 }
+
+pub fn ip4(id: u16) -> Ipv4Addr {
+    Ipv4Addr::from_bits(0x0a00_0000 | u32::from(id))
+}
+
+pub fn vm(id: u16) -> Vm {
+    let [high, low] = id.to_be_bytes();
+    let vm = Vm::new(format!("vm{id}").parse().unwrap(), Mac([0x52, 0x54, 0, 0, high, low]));
+    Vm { ipv6: Some(ip(id)), ipv4: Some(ip4(id)), ..vm }
+}
+
+const VM_PREFIXES: [&str; 2] = ["2001:db8:1::/48", "10.0.0.0/8"];
 
 /// The tag of every location, unless a test says otherwise.
 pub const TAG: u16 = 5;
 
 /// A location of VM `id`, for which a host that the VM has left relays for a long time.
 pub fn placement(id: u16, location: Location<Locator>) -> Placement {
-    Placement { vm: vm(id), location, revision: Revision(1), tag: Tag(TAG), relay_ms: 3_600_000 }
+    Placement {
+        vm: vm(id),
+        network: NetworkId::DEFAULT,
+        location,
+        revision: Revision(1),
+        tag: Tag(TAG),
+        relay_ms: 3_600_000,
+        cause: None,
+    }
 }
 
 pub fn running(host: u16) -> Location<Locator> {
@@ -68,8 +91,10 @@ pub fn eventually(mut check: impl FnMut() -> bool) {
 
 /// A forwarder whose sides each have a default route, with a known next hop.
 pub struct Rig<W = Cable> {
-    pub worker: Worker,
+    pub workers: Workers,
+    /// The first worker's queue of the uplink, and then those of all workers.
     pub fabric: W,
+    pub queues: Vec<W>,
     pub outside: W,
     /// The neighbours that the forwarder asks the kernel for.
     pub unresolved: Receiver<Neighbour>,
@@ -79,66 +104,88 @@ impl Rig {
     /// The node number of every gateway.
     pub const GATEWAY: u16 = 0x101;
     pub const NEXT_HOP: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 2);
-    /// The source of ICMPv6 errors.
+    /// The source of ICMPv6 errors and of tunnels.
     pub const ADDRESS: Ipv6Addr = Ipv6Addr::new(0xfc00, 0xf, 0, 0, 0, 0, 0, 2);
 }
 
 impl<W: Wire + Clone + 'static> Rig<W> {
-    fn new(id: u16, graph: Graph<Plane>, hold: HoldLimits, fabric: W, outside: W) -> Self {
+    /// It has a worker for each of `queues`.
+    fn new(id: u16, graph: impl Fn() -> Graph<Plane>, queues: Vec<W>, outside: W) -> Self {
         let (resolver, unresolved) = crossbeam_channel::bounded(16);
-        let mut fib = Fib::new(resolver);
-        for side in [Side::Fabric, Side::Outside] {
-            fib.replace_routes(
-                side,
-                [("::/0".parse().unwrap(), Route::Via(Rig::NEXT_HOP))].into_iter().collect(),
-            );
-            fib.set_neighbour(Neighbour { side, ip: Rig::NEXT_HOP }, Some(NEXT_HOP_MAC));
-        }
-        let uplinks = Uplinks {
-            fabric: Uplink::new("fabric", UPLINK_MAC, 1556, fabric.clone()),
-            outside: Some(Uplink::new("outside", UPLINK_MAC, 1500, outside.clone())),
-        };
-        let prefixes = Prefixes::new(&["fc00::/16".parse().unwrap()]);
         let settings = Settings {
             locator: locator(id),
-            fabric: prefixes,
+            fabric: ["fc00::/16".parse().unwrap()].into_iter().collect(),
             address: Rig::ADDRESS,
+            ipv4_address: None,
+            tunnel_source: Rig::ADDRESS,
             mtu: 1500,
-            hold,
+            several_queues: queues.len() > 1,
         };
-        let worker =
-            Worker::spawn(Forwarder { graph, plane: Plane::new(settings, uplinks, fib) }).unwrap();
-        Self { worker, fabric, outside, unresolved }
+        let crew = Crew::of(queues.len()).unwrap();
+        let forwarders = crew.into_iter().zip(&queues).map(|(crew, fabric)| {
+            let mut fib = Fib::new(resolver.clone());
+            for (side, uplink) in [(Side::Fabric, UplinkId(0)), (Side::Outside, UplinkId(1))] {
+                let way = vec![Path { uplink, router: Some(Rig::NEXT_HOP) }];
+                fib.replace_routes(side, [("::/0".parse().unwrap(), way)].into_iter().collect());
+                fib.set_neighbour(Neighbour { uplink, ip: Rig::NEXT_HOP }, Some(NEXT_HOP_MAC));
+            }
+            let uplinks = Uplinks::new(vec![
+                Uplink::new("fabric", Side::Fabric, UPLINK_MAC, 1580, fabric.clone()),
+                Uplink::new("outside", Side::Outside, UPLINK_MAC, 1500, outside.clone()),
+            ]);
+            Forwarder {
+                graph: graph(),
+                plane: Plane::new(settings.clone(), uplinks, fib, crew),
+                cpu: None,
+            }
+        });
+        let workers = Workers::spawn(forwarders).unwrap();
+        Self { workers, fabric: queues[0].clone(), queues, outside, unresolved }
     }
 
     pub fn gateway(fabric: W, outside: W) -> Self {
-        let graph = segue_gateway::graph(&["2001:db8:1::/64".parse().unwrap()]);
-        Self::new(Rig::GATEWAY, graph, HoldLimits::default(), fabric, outside)
+        let rig = Self::new(Rig::GATEWAY, segue_gateway::graph, vec![fabric], outside);
+        let prefixes =
+            VM_PREFIXES.iter().map(|text| text.parse::<Prefix>().unwrap().mapped()).collect();
+        rig.worker().call(|forwarder| forwarder.plane.vm_prefixes = prefixes);
+        rig
+    }
+
+    pub fn worker(&self) -> &Worker {
+        self.workers.first()
     }
 
     /// Gives a gateway a location, as if it had had it all along.
     pub fn steer(&self, id: u16, location: Location<Locator>) {
-        self.switch(placement(id, location));
-        self.forget_old_paths();
+        let policy = Some(Policy::towards(&location));
+        self.workers.each(move |Forwarder { plane, .. }| {
+            for block in vm(id).blocks(NetworkId::DEFAULT) {
+                plane.steer(block, policy, Tag(TAG), Presence::Relayed, None);
+                plane.locations.entry(block).gated = false;
+            }
+        });
     }
 
     /// Gives a gateway a location, as the controller would.
     pub fn switch(&self, placement: Placement) {
-        self.worker.call(move |forwarder| segue_gateway::place(&mut forwarder.plane, &placement));
+        let mut gateway = Gateway::new(self.workers.clone());
+        gateway.place(&placement).unwrap();
+        gateway.commit();
     }
 
-    fn forget_old_paths(&self) {
-        self.worker.call(|forwarder| {
-            forwarder.plane.locations.values_mut().for_each(|entry| entry.gated = false)
+    pub fn forget_old_paths(&self) {
+        self.workers.each(|Forwarder { plane, .. }| {
+            let blocks: Vec<_> = plane.locations.iter().map(|(block, _)| block).collect();
+            blocks.into_iter().for_each(|block| plane.locations.entry(block).gated = false);
         });
     }
 
     /// Lets the forwarder do all it can, and returns its counters, which must add up.
     pub fn settle(&self) -> Report {
-        let report = self.worker.call(|forwarder| {
-            while forwarder.poll(Instant::now()) > 0 {}
-            forwarder.report()
-        });
+        for _ in self.workers.iter() {
+            self.workers.each(|forwarder| while forwarder.poll(Instant::now()) > 0 {});
+        }
+        let report = self.workers.report();
         assert!(report.totals.balanced(), "{report:#?}");
         report
     }
@@ -148,7 +195,7 @@ impl Rig<Replay> {
     /// Offers `count` packets on `side`, and returns the cycles until nothing is left to do.
     pub fn time(&self, side: Side, count: usize) -> u64 {
         let wire = if side == Side::Fabric { self.fabric.clone() } else { self.outside.clone() };
-        self.worker.call(move |forwarder| {
+        self.worker().call(move |forwarder| {
             wire.offer(count);
             let start = cycles();
             while forwarder.poll(Instant::now()) > 0 {}
@@ -179,27 +226,34 @@ impl HostRig {
     pub fn new(id: u16) -> Self {
         Self::with(id, HoldLimits::default(), Cable::default())
     }
+
+    pub fn with_workers(id: u16, count: usize) -> Self {
+        let queues = (0..count).map(|_| Cable::default()).collect();
+        Self::in_mode(id, HoldLimits::default(), queues, SocketMode::Server)
+    }
 }
 
 impl<W: Wire + Clone + Default + 'static> HostRig<W> {
     pub fn with(id: u16, hold: HoldLimits, fabric: W) -> Self {
-        Self::in_mode(id, hold, fabric, SocketMode::Server)
+        Self::in_mode(id, hold, vec![fabric], SocketMode::Server)
     }
 
-    pub fn in_mode(id: u16, hold: HoldLimits, fabric: W, mode: SocketMode) -> Self {
-        let (graph, wanted) = segue_host::graph();
-        let rig = Rig::new(id, graph, hold, fabric, W::default());
+    pub fn in_mode(id: u16, hold: HoldLimits, queues: Vec<W>, mode: SocketMode) -> Self {
+        let (graph, wanted) = segue_host::graphs();
+        let rig = Rig::new(id, graph, queues, W::default());
+        rig.workers.each(move |forwarder| forwarder.plane.ports.set_limits(hold));
         let directory = tempfile::tempdir().unwrap();
         let hypervisor = Hypervisor {
             directory: directory.path().to_owned(),
             mode,
             address: Rig::ADDRESS,
             launch: Vec::new(),
+            advertise_s: 0,
         };
-        let mut host = Host::new(rig.worker.clone(), wanted, hypervisor).unwrap();
+        let mut host = Host::new(rig.workers.clone(), wanted, hypervisor).unwrap();
         host.set_gateways(Gateways {
             locators: vec![locator(Rig::GATEWAY)],
-            vm_prefixes: vec!["2001:db8:1::/64".parse().unwrap()],
+            vm_prefixes: VM_PREFIXES.map(|text| text.parse().unwrap()).into(),
         });
 
         let (commands, mut inbox) = tokio::sync::mpsc::unbounded_channel::<Command>();
@@ -277,7 +331,18 @@ impl<W: Wire + Clone + Default + 'static> HostRig<W> {
         FrontEnd::connect(&self.socket(id), vm(id).mac, nic)
     }
 
-    /// The same, with the link up.
+    /// Boots a VM that is not as [`vm`] makes it.
+    pub fn boot_as(&mut self, placement: Placement) -> FrontEnd {
+        let path = self.directory.path().join(format!("{}.sock", placement.vm.name));
+        let mac = placement.vm.mac;
+        self.switch(placement);
+        self.forget_old_paths();
+        let mut guest = FrontEnd::connect(&path, mac, Nic::default());
+        guest.start();
+        guest
+    }
+
+    /// Like [`connect`](Self::connect), with the link up.
     pub fn boot(&mut self, id: u16, location: Location<Locator>, nic: Nic) -> FrontEnd {
         let mut guest = self.connect(id, location, nic);
         guest.start();

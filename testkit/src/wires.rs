@@ -13,18 +13,11 @@ use std::{
 use crossbeam_channel::{Receiver, Sender, unbounded};
 use segue_forwarder::{
     graph::DropReason,
-    plane::{Batch, Origin, Wire},
+    plane::{Arrivals, Wire},
 };
 use vmm_sys_util::eventfd::EventFd;
 
 use crate::packets::{NEXT_HOP_MAC, UPLINK_MAC, frame};
-
-fn push(batch: &mut Batch<'_>, origin: Origin, frame: &[u8]) {
-    batch.push(|packet| {
-        packet.meta_mut().origin = origin;
-        packet.copy_from(frame)
-    });
-}
 
 /// A wire whose far end is the test. Clones are the same cable.
 #[derive(Clone)]
@@ -58,7 +51,7 @@ impl Cable {
     pub fn receive(&self) -> Vec<u8> {
         let sent =
             self.outbound.1.recv_timeout(Duration::from_secs(20)).expect("a packet on the uplink");
-        assert_eq!(sent[..14], frame(NEXT_HOP_MAC, UPLINK_MAC, &[]));
+        assert_eq!(sent[..14], frame(NEXT_HOP_MAC, UPLINK_MAC, &sent[14..])[..14]);
         sent[14..].to_vec()
     }
 
@@ -69,10 +62,8 @@ impl Cable {
 }
 
 impl Wire for Cable {
-    fn receive(&mut self, batch: &mut Batch<'_>, origin: Origin) {
-        for frame in self.inbound.1.try_iter().take(batch.room()) {
-            push(batch, origin, &frame);
-        }
+    fn receive(&mut self, limit: usize, take: &mut Arrivals<'_, '_>) {
+        self.inbound.1.try_iter().take(limit).for_each(|frame| take.push(&frame));
     }
 
     fn transmit(&mut self, frame: &[u8]) -> Result<(), DropReason> {
@@ -116,10 +107,10 @@ impl Replay {
 }
 
 impl Wire for Replay {
-    fn receive(&mut self, batch: &mut Batch<'_>, origin: Origin) {
-        let count = self.due.load(Relaxed).min(batch.room());
+    fn receive(&mut self, limit: usize, take: &mut Arrivals<'_, '_>) {
+        let count = self.due.load(Relaxed).min(limit);
         self.due.fetch_sub(count, Relaxed);
-        (0..count).for_each(|_| push(batch, origin, &self.frame));
+        (0..count).for_each(|_| take.push(&self.frame));
     }
 
     fn transmit(&mut self, frame: &[u8]) -> Result<(), DropReason> {

@@ -34,7 +34,7 @@ fn is_answered(mut qemu: &UnixStream, within_ms: u64) -> bool {
 }
 
 fn dialling_host() -> HostRig {
-    HostRig::in_mode(2, HoldLimits::default(), Cable::default(), SocketMode::Client)
+    HostRig::in_mode(2, HoldLimits::default(), vec![Cable::default()], SocketMode::Client)
 }
 
 #[test]

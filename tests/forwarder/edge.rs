@@ -6,16 +6,16 @@ use super::*;
 
 /// What neither a guest nor the outside may send, from `source`.
 fn forbidden(source: Ipv6Addr) -> Vec<(&'static str, Vec<u8>)> {
-    let routed = with_srh(&udp(source, fw(2), 0, 100), &[vm(2).ipv6], 0);
+    let routed = with_srh(&udp(source, fw(2), 0, 100), &[ip(2)], 0);
     let hidden = with_extension(&with_extension(&routed, 60, &[0; 7]), 44, &[0, 0, 1, 0, 0, 0, 1]);
     vec![
         ("fabric-address", udp(source, fw(1), 0, 100)),
         ("fabric-address", udp(source, bfw(2), 0, 100)),
         ("fabric-address", udp(source, fw(Rig::GATEWAY), 0, 100)),
-        ("routing-header", with_srh(&udp(source, vm(2).ipv6, 0, 100), &[fw(1)], 0)),
+        ("routing-header", with_srh(&udp(source, ip(2), 0, 100), &[fw(1)], 0)),
         ("routing-header", routed),
         ("routing-header", hidden),
-        ("spoofed-source", udp(fw(3), vm(2).ipv6, 0, 100)),
+        ("spoofed-source", udp(fw(3), ip(2), 0, 100)),
     ]
 }
 
@@ -36,8 +36,7 @@ fn a_guest_cannot_reach_sids_or_bring_its_own_route_or_use_another_address() {
     let mut host = HostRig::new(1);
     let mut guest = host.boot(1, running(1), Nic::default());
     host.place(2, running(2));
-    for (reason, packet) in
-        forbidden(vm(1).ipv6).into_iter().chain([("spoofed-source", outbound(2, 0))])
+    for (reason, packet) in forbidden(ip(1)).into_iter().chain([("spoofed-source", outbound(2, 0))])
     {
         let before = host.settle().drops(reason);
         guest.send(&packet);
@@ -51,16 +50,16 @@ fn eventually_drops(rig: &Rig, reason: &str, count: u64) {
 }
 
 #[test]
-fn frames_that_are_not_plain_ipv6_for_the_router_are_dropped_by_name() {
+fn frames_that_are_not_plain_ip_for_the_router_are_dropped_by_name() {
     let mut host = HostRig::new(1);
     let mut guest = host.boot(1, running(1), Nic::default());
     let good = [&[0; 12][..], &frame(ROUTER_MAC, vm(1).mac, &outbound(1, 1))].concat();
     for (reason, bytes) in [
         ("guest-offload", [&[1][..], &good[1..]].concat()),
         ("truncated", good[..5].to_vec()),
-        ("frame-too-long", [&good[..], &[0; 2600]].concat()),
+        ("spoofed-mac", [&[0; 12][..], &frame(ROUTER_MAC, vm(2).mac, &outbound(1, 1))].concat()),
         ("wrong-mac", [&[0; 12][..], &frame(Mac([2; 6]), vm(1).mac, &outbound(1, 1))].concat()),
-        ("not-ipv6", [&good[..24], &[8, 6], &good[26..]].concat()),
+        ("not-ip", [&good[..24], &[0x81, 0], &good[26..]].concat()),
     ] {
         guest.send_raw(&bytes);
         eventually_drops(&host, reason, 1);
@@ -73,12 +72,12 @@ fn frames_that_are_not_plain_ipv6_for_the_router_are_dropped_by_name() {
 fn the_mtu_leaves_room_for_the_header_of_a_move() {
     let gateway = gateway();
     gateway.steer(1, moving(1, 2, Mode::ZeroLoss));
-    gateway.outside.send(&udp(CLIENT, vm(1).ipv6, 0, 1500));
+    gateway.outside.send(&udp(CLIENT, ip(1), 0, 1500));
     assert_eq!(gateway.fabric.receive().len(), 1556);
 
     // The limit is the same when the VM is at rest, though this packet would then fit.
     gateway.steer(1, running(1));
-    gateway.outside.send(&udp(CLIENT, vm(1).ipv6, 0, 1501));
+    gateway.outside.send(&udp(CLIENT, ip(1), 0, 1501));
     let error = gateway.outside.receive();
     assert_eq!((error.len(), error[40], &error[44..48]), (1280, 2, &1500u32.to_be_bytes()[..]));
     assert_eq!(gateway.settle().drops("too-big"), 1);
@@ -88,7 +87,7 @@ fn the_mtu_leaves_room_for_the_header_of_a_move() {
 fn guests_on_one_host_reach_each_other_directly() {
     let mut host = HostRig::new(1);
     let [mut first, mut second] = [1, 2].map(|id| host.boot(id, running(1), Nic::default()));
-    let packet = udp(vm(1).ipv6, vm(2).ipv6, 0, 1500);
+    let packet = udp(ip(1), ip(2), 0, 1500);
     first.send(&packet);
     assert_eq!(second.receive(), with_hop_limit(&packet, 63));
     assert_eq!(host.fabric.take().len(), 0);

@@ -19,7 +19,7 @@ fn every_host_answers_as_the_same_router() {
         let mut host = HostRig::new(id);
         let mut guest = host.boot(1, running(id), Nic::default());
         for (from, target, router) in
-            [(vm(1).ipv6, "fe80::1", true), (address("fe80::77"), "2001:db8:1::9", false)]
+            [(ip(1), "fe80::1", true), (address("fe80::77"), "2001:db8:1::9", false)]
         {
             guest.send(&solicitation(from, target));
             let flags = NeighborAdvertisementHeader { router, solicited: true, r#override: router };
@@ -29,15 +29,14 @@ fn every_host_answers_as_the_same_router() {
                 icmp(ROUTER_ADDRESS, from, Icmpv6Type::NeighborAdvertisement(flags), &body)
             );
         }
-        let probe =
-            icmp(vm(1).ipv6, vm(9).ipv6, Icmpv6Type::NeighborSolicitation, &vm(9).ipv6.octets());
+        let probe = icmp(ip(1), ip(9), Icmpv6Type::NeighborSolicitation, &ip(9).octets());
         guest.send(&probe);
-        assert_eq!(guest.receive()[48..64], vm(9).ipv6.octets());
+        assert_eq!(guest.receive()[48..64], ip(9).octets());
         let echo = IcmpEchoHeader { id: 1, seq: 2 };
-        guest.send(&icmp(vm(1).ipv6, ROUTER_ADDRESS, Icmpv6Type::EchoRequest(echo), b"abc"));
+        guest.send(&icmp(ip(1), ROUTER_ADDRESS, Icmpv6Type::EchoRequest(echo), b"abc"));
         assert_eq!(
             guest.receive(),
-            icmp(ROUTER_ADDRESS, vm(1).ipv6, Icmpv6Type::EchoReply(echo), b"abc")
+            icmp(ROUTER_ADDRESS, ip(1), Icmpv6Type::EchoReply(echo), b"abc")
         );
     }
 }
@@ -46,15 +45,15 @@ fn every_host_answers_as_the_same_router() {
 fn duplicate_detection_and_invalid_solicitations_get_no_answer() {
     let mut host = HostRig::new(1);
     let mut guest = host.boot(1, running(1), Nic::default());
-    let good = solicitation(vm(1).ipv6, "fe80::1");
+    let good = solicitation(ip(1), "fe80::1");
     let empty_option = [&ROUTER_ADDRESS.octets()[..], &[1, 0], &[0; 6]].concat();
     for packet in [
         solicitation(Ipv6Addr::UNSPECIFIED, "2001:db8:1::1"),
         solicitation(address("fe80::77"), "2001:db8:1::1"),
-        solicitation(vm(1).ipv6, "fe80::77"),
+        solicitation(ip(1), "fe80::77"),
         with_hop_limit(&good, 254),
         [&good[..good.len() - 1], &[0xee]].concat(),
-        icmp(vm(1).ipv6, ROUTER_ADDRESS, Icmpv6Type::NeighborSolicitation, &empty_option),
+        icmp(ip(1), ROUTER_ADDRESS, Icmpv6Type::NeighborSolicitation, &empty_option),
     ] {
         guest.send(&packet);
     }

@@ -63,7 +63,7 @@ fn packets_for_different_functions_in_one_vector_keep_their_order() {
     let mut host = HostRig::new(2);
     let mut guest = host.boot(1, running(2), Nic::default());
     let fabric = host.fabric.clone();
-    host.worker.call(move |_| {
+    host.worker().call(move |_| {
         for (number, sid) in (0..200).zip([bfw(2), fw(2), fwp(2)].into_iter().cycle()) {
             fabric.send(&with_srh(&inbound(1, number), &[sid], 0));
         }
@@ -155,7 +155,10 @@ fn removing_a_vm_accounts_for_its_hold() {
     let (host, _guest) = destination(Mode::ZeroLoss, HoldLimits::default());
     arrive(&host, 0..1000);
     host.settle();
-    host.control(|host, _| host.remove(&vm(1)));
+    host.control(|host, _| {
+        host.remove(&vm(1).name);
+        vm(1).blocks(Default::default()).for_each(|block| host.release(block));
+    });
     host.settle();
     arrive(&host, 0..1);
     let report = host.settle();

@@ -67,7 +67,7 @@ fn no_damage_to_descriptors_or_headers_harms_another_port_with_logging_on_or_off
         prop::collection::vec((any::<bool>(), offset, prop_oneof![any::<u8>(), 0..8u8]), 1..12);
     proptest!(seeded(1500), |(nic in prop::sample::select(rings::every_nic()), logging: bool, edits in edits)| {
         let mut guest = FrontEnd::connect(&host.socket(2), vm(2).mac, Nic { first_index: 0, ..nic });
-        (0..4).for_each(|number| guest.send(&udp(vm(2).ipv6, vm(2).ipv6, number, 900)));
+        (0..4).for_each(|number| guest.send(&udp(ip(2), ip(2), number, 900)));
         for (transmit, offset, byte) in edits {
             let ring = if transmit { &guest.tx } else { &guest.rx };
             guest.memory.write_all_at(&[byte], ring.descriptors + offset).unwrap();
@@ -81,7 +81,7 @@ fn no_damage_to_descriptors_or_headers_harms_another_port_with_logging_on_or_off
         host.settle();
         let mut bystander = bystander.borrow_mut();
         for stray in host.fabric.take().into_iter().chain(std::iter::from_fn(|| bystander.try_receive())) {
-            prop_assert_eq!(&stray[8..24], vm(2).ipv6.octets());
+            prop_assert_eq!(&stray[8..24], ip(2).octets());
         }
         exchange(&host, &mut bystander, 0..2, |_| {});
     });
@@ -93,11 +93,11 @@ fn requests_that_cannot_be_met_are_refused() {
     let file = tempfile::tempfile().unwrap();
     file.set_len(4096).unwrap();
     let cases: [(u32, &[u64], &[i32]); 7] = [
-        (SET_FEATURES, &[1], &[]),
+        (SET_FEATURES, &[1 << 10], &[]),
         (NET_SET_MTU, &[1501], &[]),
         (SET_VRING_NUM, &[3 << 32], &[]),
-        (SET_VRING_NUM, &[2 | 256 << 32], &[]),
-        (SET_VRING_ENABLE, &[2 | 1 << 32], &[]),
+        (SET_VRING_NUM, &[64 | 256 << 32], &[]),
+        (SET_VRING_ENABLE, &[64 | 1 << 32], &[]),
         (SET_VRING_KICK, &[0], &[file.as_raw_fd()]),
         (SET_MEM_TABLE, &[1, 0, 8192, 0x1000, 0], &[file.as_raw_fd()]),
     ];

@@ -16,7 +16,7 @@ use std::net::Ipv6Addr;
 use proptest::test_runner::{Config, RngSeed};
 use segue_api::Function;
 use segue_testkit::{
-    Cable, Rig, locator,
+    Cable, Rig, ip, locator,
     packets::{CLIENT, steered, udp, with_hop_limit, with_srh},
     vm,
 };
@@ -48,7 +48,7 @@ fn len(number: u32) -> usize {
 
 /// Packet `number` from the client to VM `id`, as the client sent it.
 fn inbound(id: u16, number: u32) -> Vec<u8> {
-    udp(CLIENT, vm(id).ipv6, number, len(number))
+    udp(CLIENT, ip(id), number, len(number))
 }
 
 /// The same packet, one router later.
@@ -58,7 +58,7 @@ fn delivered(id: u16, number: u32) -> Vec<u8> {
 
 /// Packet `number` from VM `id` to the client.
 fn outbound(id: u16, number: u32) -> Vec<u8> {
-    udp(vm(id).ipv6, CLIENT, number, len(number))
+    udp(ip(id), CLIENT, number, len(number))
 }
 
 /// The same packet, on its way from the host to the gateway.

@@ -1,9 +1,9 @@
-use segue_forwarder::plane::{Neighbour, Route, Routes, Side};
+use segue_forwarder::plane::{Neighbour, Path, Routes, Side, UplinkId};
 use segue_testkit::{eventually, packets::NEXT_HOP_MAC, running};
 
 use super::*;
 
-const ROUTER: Neighbour = Neighbour { side: Side::Fabric, ip: Rig::NEXT_HOP };
+const ROUTER: Neighbour = Neighbour { uplink: UplinkId(0), ip: Rig::NEXT_HOP };
 
 /// A gateway that has used its next hop, and has then been told to forget it.
 fn forgetful_gateway() -> Rig {
@@ -11,7 +11,7 @@ fn forgetful_gateway() -> Rig {
     gateway.steer(1, running(1));
     gateway.outside.send(&inbound(1, 0));
     gateway.fabric.receive();
-    gateway.worker.call(|forwarder| forwarder.plane.fib.set_neighbour(ROUTER, None));
+    gateway.worker().call(|forwarder| forwarder.plane.fib.set_neighbour(ROUTER, None));
     gateway
 }
 
@@ -21,7 +21,7 @@ fn packets_wait_for_their_next_hop_and_leave_before_newer_ones() {
     (0..500).for_each(|number| gateway.outside.send(&inbound(1, number)));
     assert_eq!((gateway.settle().totals.held, gateway.unresolved.try_recv()), (500, Ok(ROUTER)));
     let outside = gateway.outside.clone();
-    gateway.worker.call(move |forwarder| {
+    gateway.worker().call(move |forwarder| {
         (500..1000).for_each(|number| outside.send(&inbound(1, number)));
         forwarder.plane.fib.set_neighbour(ROUTER, Some(NEXT_HOP_MAC));
     });
@@ -42,7 +42,7 @@ fn a_next_hop_that_never_answers_is_asked_again_and_then_given_up() {
 fn a_withdrawn_route_is_not_used_again() {
     let gateway = forgetful_gateway();
     gateway
-        .worker
+        .worker()
         .call(|forwarder| forwarder.plane.fib.replace_routes(Side::Fabric, Routes::new()));
     gateway.outside.send(&inbound(1, 0));
     assert_eq!(gateway.settle().drops("no-route"), 1);
@@ -51,10 +51,12 @@ fn a_withdrawn_route_is_not_used_again() {
 #[test]
 fn a_scan_of_one_subnet_does_not_keep_packets_from_waiting_for_a_router() {
     let gateway = forgetful_gateway();
-    let subnet = [("::/0".parse().unwrap(), Route::OnLink)].into_iter().collect();
-    gateway.worker.call(|forwarder| forwarder.plane.fib.replace_routes(Side::Outside, subnet));
+    let subnet = [("::/0".parse().unwrap(), vec![Path { uplink: UplinkId(1), router: None }])]
+        .into_iter()
+        .collect();
+    gateway.worker().call(|forwarder| forwarder.plane.fib.replace_routes(Side::Outside, subnet));
     for last in 0..1000 {
-        let packet = udp(vm(1).ipv6, Ipv6Addr::new(0x2001, 0xdb8, 0xc, 0, 0, 0, 1, last), 0, 100);
+        let packet = udp(ip(1), Ipv6Addr::new(0x2001, 0xdb8, 0xc, 0, 0, 0, 1, last), 0, 100);
         gateway.fabric.send(&with_srh(&packet, &[fw(Rig::GATEWAY)], 0));
     }
     assert_eq!(gateway.settle().totals.held, 128);

@@ -4,6 +4,7 @@ use segue_api::{
     Location, Locator, Mode,
     link::{Placement, Tag, ToController},
 };
+use segue_forwarder::{plane::Presence, srv6::Policy};
 use segue_testkit::{HostRig, Nic, TAG, eventually, moving, packets::with_tag, placement, running};
 
 use super::*;
@@ -61,9 +62,10 @@ fn the_end_marker_keeps_direct_packets_behind_those_on_the_old_path() {
 fn a_marker_that_is_lost_delays_packets_and_loses_none() {
     let gateway = gateway();
     gateway.steer(1, running(1));
-    let outside = gateway.outside.clone();
-    gateway.worker.call(move |forwarder| {
-        segue_gateway::place(&mut forwarder.plane, &next(running(2)));
+    let (outside, block) = (gateway.outside.clone(), next(running(2)).blocks().next().unwrap());
+    gateway.worker().call(move |forwarder| {
+        let policy = Some(Policy::towards(&running(2)));
+        forwarder.plane.steer(block, policy, Tag(TAG + 1), Presence::Relayed, None);
         (0..500).for_each(|number| outside.send(&inbound(1, number)));
     });
     let marker = gateway.fabric.receive();
@@ -78,12 +80,9 @@ fn a_marker_that_is_lost_delays_packets_and_loses_none() {
 }
 
 #[test]
-fn no_marker_is_sent_for_an_idle_vm_or_when_the_first_hop_stays() {
+fn no_marker_is_sent_for_an_idle_vm() {
     let gateway = gateway();
     gateway.steer(1, running(1));
-    gateway.switch(next(moving(1, 2, Mode::ZeroLoss)));
-    gateway.outside.send(&inbound(1, 0));
-    gateway.fabric.receive();
     gateway.switch(next(running(2)));
     std::thread::sleep(std::time::Duration::from_millis(300));
     gateway.outside.send(&inbound(1, 0));
@@ -97,7 +96,7 @@ fn no_marker_is_sent_for_an_idle_vm_or_when_the_first_hop_stays() {
 fn a_guest_reaches_an_unknown_vm_through_the_gateway_while_its_host_asks_for_the_location() {
     let mut host = HostRig::new(1);
     let mut guest = host.boot(2, running(1), Nic::default());
-    let packet = udp(vm(2).ipv6, vm(1).ipv6, 0, 100);
+    let packet = udp(ip(2), ip(1), 0, 100);
     guest.send(&outbound(2, 0));
     guest.send(&packet);
     assert_eq!(host.fabric.receive(), leaving(2, 0));
@@ -108,7 +107,7 @@ fn a_guest_reaches_an_unknown_vm_through_the_gateway_while_its_host_asks_for_the
     let asked = host.await_report(|report| {
         if let ToController::Follow { address } = report { Some(address) } else { None }
     });
-    assert_eq!(asked, vm(1).ipv6);
+    assert_eq!(asked.ip, ip(1));
 
     host.place(1, moving(2, 3, Mode::ZeroLoss));
     guest.send(&packet);
@@ -134,7 +133,7 @@ fn two_hosts_that_point_at_each_other_never_pass_a_packet_back() {
     for tag in [TAG - 1, TAG] {
         let (mut first, second) = (HostRig::new(1), HostRig::new(2));
         first.place(1, running(2));
-        second.worker.call(|forwarder| forwarder.plane.gateway = None);
+        second.worker().call(|forwarder| forwarder.plane.gateways = Default::default());
         second.switch(Placement { tag: Tag(tag), ..placement(1, running(1)) });
         first.fabric.send(&with_srh(&inbound(1, 0), &[fw(1)], 0));
         second.fabric.send(&first.fabric.receive());

@@ -19,6 +19,7 @@ pub fn every_nic() -> Vec<Nic> {
                 version_1,
                 mergeable,
                 event_index,
+                offloads: false,
                 layout,
                 receive_len,
                 first_index: 65_500,
@@ -136,13 +137,13 @@ fn stopped_and_disabled_rings_are_left_untouched() {
 
 #[test]
 fn a_frame_that_the_guest_can_never_take_is_dropped_and_blocks_nothing() {
-    let small = udp(CLIENT, vm(1).ipv6, 0, 60);
+    let small = udp(CLIENT, ip(1), 0, 60);
     let unmergeable = Nic { mergeable: false, receive_len: 200, ..Nic::default() };
     let tiny_ring = Nic { layout: Layout::Single, receive_len: 12, ..Nic::default() };
     for (nic, len) in [(unmergeable, 1500), (tiny_ring, 3500)] {
         let mut host = HostRig::new(1);
         let mut guest = host.boot(1, running(1), nic);
-        host.fabric.send(&with_srh(&udp(CLIENT, vm(1).ipv6, 0, len), &[fw(1)], 0));
+        host.fabric.send(&with_srh(&udp(CLIENT, ip(1), 0, len), &[fw(1)], 0));
         host.fabric.send(&with_srh(&small, &[fw(1)], 0));
         assert_eq!(guest.receive(), with_hop_limit(&small, 63));
         assert_eq!(host.settle().drops("frame-too-long"), 1);
@@ -156,7 +157,7 @@ fn one_vm_dying_under_load_costs_another_nothing() {
     for round in 0..30 {
         let mut victim = host.boot(2, running(1), Nic::default());
         for number in 0..200 {
-            victim.send(&udp(vm(2).ipv6, vm(2).ipv6, number, 1000));
+            victim.send(&udp(ip(2), ip(2), number, 1000));
         }
         exchange(&host, &mut survivor, round * 300..(round + 1) * 300, |_| drop(victim));
         eventually(|| !host.settle().ports[1].link_up);

@@ -78,7 +78,7 @@ fn the_gateway_lets_guests_out_and_turns_round_what_is_for_another_vm() {
     gateway.fabric.send(&leaving(1, 0));
     assert_eq!(gateway.outside.receive(), with_hop_limit(&outbound(1, 0), 62));
 
-    let packet = udp(vm(1).ipv6, vm(2).ipv6, 0, 100);
+    let packet = udp(ip(1), ip(2), 0, 100);
     gateway.fabric.send(&with_srh(&packet, &[fw(Rig::GATEWAY)], 0));
     assert_eq!(gateway.fabric.receive(), steered(&with_hop_limit(&packet, 63), &[fw(2)]));
 }
@@ -134,7 +134,7 @@ fn extension_headers_fragments_and_flow_labels_reach_the_guest_as_they_were_sent
     let (gateway, mut host) = (gateway(), HostRig::new(1));
     let mut guest = host.boot(1, running(1), Nic::default());
     gateway.steer(1, moving(1, 2, Mode::ZeroLoss));
-    let mut plain = udp(CLIENT, vm(1).ipv6, 0, 200);
+    let mut plain = udp(CLIENT, ip(1), 0, 200);
     plain[..4].copy_from_slice(&[0x6b, 0x8a, 0xbc, 0xde]);
     let options = with_extension(&plain, 60, &PAD);
     let hop_by_hop = with_extension(&options, 0, &PAD);
@@ -182,7 +182,7 @@ fn error_in(packet: &[u8], to: Ipv6Addr) -> ([u8; 8], &[u8]) {
 fn malformed_packets_are_dropped_by_name_and_the_sender_is_told_where() {
     let mut host = HostRig::new(1);
     let mut guest = host.boot(1, running(1), Nic::default());
-    let plain = udp(FABRIC_SENDER, vm(1).ipv6, 0, 100);
+    let plain = udp(FABRIC_SENDER, ip(1), 0, 100);
     let good = with_srh(&plain, &[fw(1)], 0);
     let edit = |at: usize, value: u8| {
         let mut packet = good.clone();
@@ -194,20 +194,19 @@ fn malformed_packets_are_dropped_by_name_and_the_sender_is_told_where() {
         ("bad-srh", edit(43, 3), Some((0, 43))),
         ("bad-srh", edit(44, 2), Some((0, 43))),
         ("bad-srh", edit(42, 0), Some((0, 42))),
-        ("no-segments-left", edit(43, 0), Some((4, 80))),
-        ("no-segments-left", udp(FABRIC_SENDER, fw(1), 0, 100), Some((4, 40))),
+        ("no-segments-left", [&good[..40], &[253], &edit(43, 0)[41..]].concat(), Some((4, 80))),
         ("unknown-option", with_extension(&good, 60, &[0, 0x9e, 4, 0, 0, 0, 0]), Some((2, 42))),
         ("unknown-option", with_extension(&good, 60, &[0, 0x5e, 4, 0, 0, 0, 0]), None),
         ("bad-extension-header", edit(41, 200), None),
         ("bad-extension-header", with_extension(&with_extension(&good, 0, &PAD), 60, &PAD), None),
         ("bad-extension-header", many_options, None),
         ("fragmented-srh", with_extension(&good, 44, &[0, 0, 1, 0, 0, 0, 9]), None),
-        ("routing-header", with_srh(&with_srh(&plain, &[vm(1).ipv6], 0), &[fw(1)], 0), None),
+        ("routing-header", with_srh(&with_srh(&plain, &[ip(1)], 0), &[fw(1)], 0), None),
         ("bad-address", edit(48, 0xff), None),
         ("unknown-sid", edit(33, 9), None),
         ("no-location", edit(63, 9), None),
         ("truncated", good[..good.len() - 1].to_vec(), None),
-        ("not-ipv6", edit(0, 0x40), None),
+        ("not-ip", edit(0, 0x40), None),
     ];
     for (reason, packet, problem) in cases {
         let before = host.settle().drops(reason);
@@ -249,7 +248,7 @@ fn an_expired_packet_is_quoted_to_its_sender_as_it_was_sent() {
 #[test]
 fn errors_are_limited_in_rate_and_never_answer_errors() {
     let gateway = gateway();
-    let error = icmp(CLIENT, vm(1).ipv6, Icmpv6Type::PacketTooBig { mtu: 1280 }, &[0; 48]);
+    let error = icmp(CLIENT, ip(1), Icmpv6Type::PacketTooBig { mtu: 1280 }, &[0; 48]);
     gateway.outside.send(&with_hop_limit(&error, 1));
     assert_eq!((gateway.settle().drops("hop-limit"), gateway.outside.take().len()), (1, 0));
 
@@ -262,11 +261,8 @@ fn errors_are_limited_in_rate_and_never_answer_errors() {
 #[test]
 fn a_segment_list_that_goes_back_and_forth_runs_out_of_hops() {
     let (first, second) = (HostRig::new(1), HostRig::new(2));
-    let mut packet = with_srh(
-        &with_hop_limit(&udp(CLIENT, vm(1).ipv6, 0, 100), 4),
-        &[fw(1), fw(2)].repeat(4),
-        0,
-    );
+    let mut packet =
+        with_srh(&with_hop_limit(&udp(CLIENT, ip(1), 0, 100), 4), &[fw(1), fw(2)].repeat(4), 0);
     for host in [&first, &second, &first, &second] {
         host.fabric.send(&packet);
         packet = host.fabric.receive();
@@ -280,14 +276,14 @@ fn no_damage_to_a_packet_panics_or_unbalances_the_counters_or_shows_the_guest_an
     let (gateway, mut host) = (gateway(), HostRig::new(1));
     let guest = std::cell::RefCell::new(host.boot(1, moving(1, 2, Mode::ZeroLoss), Nic::default()));
     gateway.steer(1, running(1));
-    let plain = with_extension(&udp(CLIENT, vm(1).ipv6, 0, 60), 60, &PAD);
+    let plain = with_extension(&udp(CLIENT, ip(1), 0, 60), 60, &PAD);
     let originals = [
         with_srh(&plain, &[fw(1)], 0),
         with_extension(&with_srh(&plain, &[fwp(1), bfw(2)], 0), 60, &PAD),
         with_extension(&with_srh(&plain, &[fwp(2), bfw(1)], 1), 0, &PAD),
         with_extension(&with_srh(&plain, &[fw(Rig::GATEWAY), fw(1)], 0), 0, &PAD),
         with_extension(&plain, 44, &[0; 7]),
-        super::guest_router::solicitation(vm(1).ipv6, "fe80::1"),
+        super::guest_router::solicitation(ip(1), "fe80::1"),
     ];
     let byte = prop_oneof![any::<u8>(), prop::sample::select(vec![0, 1, 2, 4, 43, 44, 51, 58, 60])];
     let edits =

@@ -7,19 +7,18 @@
 mod lines;
 mod replica;
 
-use std::{
-    net::{Ipv6Addr, SocketAddrV6},
-    time::Duration,
-};
+use std::{net::SocketAddrV6, time::Duration};
 
-use ipnet::Ipv6Net;
 use serde::{Deserialize, Serialize};
 
 pub use self::{
     lines::{Lines, write_line},
     replica::{Change, Replica, StaleSnapshot},
 };
-use crate::{Location, Locator, MoveId, Name, Packets, Progress, Vm};
+use crate::{
+    Block, GuestAddr, Location, Locator, MoveId, Name, Network, NetworkId, Packets, Prefix,
+    Progress, Vm,
+};
 
 /// The value of the `Upgrade` header; it carries the protocol's version.
 pub const PROTOCOL: &str = "segue-link/1";
@@ -33,33 +32,42 @@ pub const MAX_FOLLOWED: usize = 65_536;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Revision(pub u64);
 
-/// Counts the changes to one VM's location, and travels in the SRH of its packets. It wraps, and
-/// zero means that the sender has none.
+/// Counts the changes to one VM's location, and travels in the SRH of its packets. It wraps at 15
+/// bits, and zero means that the sender has none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tag(pub u16);
 
 impl Tag {
+    pub const MAX: Self = Self(0x7fff);
+
     pub fn next(self) -> Self {
-        Self(self.0.checked_add(1).unwrap_or(1))
+        Self(self.0 % Self::MAX.0 + 1)
     }
 
     #[inline]
     pub fn is_newer_than(self, other: Self) -> bool {
-        self.0 != 0 && (other.0 == 0 || self.0.wrapping_sub(other.0).cast_signed() > 0)
+        self.0 != 0 && (other.0 == 0 || (self.0.wrapping_sub(other.0) << 1).cast_signed() > 0)
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Placement {
     pub vm: Vm,
+    pub network: NetworkId,
     pub location: Location<Locator>,
     pub revision: Revision,
     pub tag: Tag,
     /// For how much longer the receiver, which the VM has left, relays for stale senders.
     pub relay_ms: u32,
+    /// The move that led to this location, for the log.
+    pub cause: Option<MoveId>,
 }
 
 impl Placement {
+    pub fn blocks(&self) -> impl Iterator<Item = Block> {
+        self.vm.blocks(self.network)
+    }
+
     /// Whether a QEMU that appears on `host` is served without asking the controller: the VM is
     /// there already, so this is no move.
     pub fn is_at_home(&self, host: Locator) -> bool {
@@ -72,17 +80,44 @@ pub struct Gateways {
     /// Those that are connected to the controller.
     pub locators: Vec<Locator>,
     /// Addresses in these may be VMs, whose locations are worth asking for.
-    pub vm_prefixes: Vec<Ipv6Net>,
+    pub vm_prefixes: Vec<Prefix>,
+}
+
+/// Every VM that concerns a forwarder; it replaces whatever that knew. No other message comes
+/// between its parts.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Snapshot {
+    pub revision: Revision,
+    pub placements: Vec<Placement>,
+    /// Whether this is the first part, and whether the last.
+    pub first: bool,
+    pub last: bool,
+}
+
+impl Snapshot {
+    const PART_LEN: usize = 256;
+
+    /// Splits a whole snapshot, so that its receiver needs memory for only one part.
+    pub fn parts(&self) -> impl Iterator<Item = Self> {
+        let count = self.placements.len().div_ceil(Self::PART_LEN).max(1);
+        let mut chunks = self.placements.chunks(Self::PART_LEN);
+        (1..=count).map(move |number| Self {
+            revision: self.revision,
+            placements: chunks.next().unwrap_or_default().to_vec(),
+            first: number == 1,
+            last: number == count,
+        })
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "kebab-case")]
 pub enum ToForwarder {
     Heartbeat,
-    /// Every VM that concerns the forwarder; replaces whatever it knew.
-    Snapshot {
-        revision: Revision,
-        placements: Vec<Placement>,
+    Snapshot(Snapshot),
+    /// For a host: all of them.
+    Networks {
+        networks: Vec<Network>,
     },
     Gateways(Gateways),
     Place(Placement),
@@ -170,7 +205,7 @@ pub struct Hello {
     /// only not have connected yet.
     pub incomplete: bool,
     /// The addresses whose locations it has, and wants to keep.
-    pub following: Vec<Ipv6Addr>,
+    pub following: Vec<GuestAddr>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -192,7 +227,7 @@ pub enum ToController {
     },
     /// A guest has sent to this address, whose location the host does not have.
     Follow {
-        address: Ipv6Addr,
+        address: GuestAddr,
     },
     /// From the source of a move.
     Rate {

@@ -51,8 +51,8 @@ fn tshark_decodes_both_segment_lists_on_the_fabric_and_the_guest_sees_no_srh() {
         Capture::start(&lab, "vm1", "tcpdump -i eth0 -s 200 -w /tmp/pcap", "listening on");
 
     let ping = lab.ping("client", "vm1", 200).unwrap();
-    let udp = lab.udp("client", "vm1", 200).unwrap();
-    let tcp = lab.tcp("client", "vm1").unwrap();
+    let udp = lab.udp("client", "vm1", V6, 200).unwrap();
+    let tcp = lab.tcp("client", "vm1", V6).unwrap();
     let_traffic_flow();
     lab.migrate("vm1", "host2", Mode::ZeroLoss).unwrap();
     assert!(tcp.finish().unwrap().is_whole());

@@ -8,7 +8,7 @@ use super::*;
 fn pauses_and_hot_plugged_memory_lose_nothing_and_a_reboot_under_load_recovers() {
     let lab = up(Options::default());
     let qmp = |command, arguments| lab.qmp("vm1", "host1", command, arguments).unwrap();
-    let (flows, tcp) = (lab.both_ways(), lab.tcp("client", "vm1").unwrap());
+    let (flows, tcp) = (lab.both_ways(), lab.tcp("client", "vm1", V6).unwrap());
     qmp(
         "object-add",
         json!({"qom-type": "memory-backend-memfd", "id": "more", "size": 128 << 20, "share": true}),
@@ -41,7 +41,7 @@ fn pauses_and_hot_plugged_memory_lose_nothing_and_a_reboot_under_load_recovers()
 fn daemons_that_are_killed_under_load_come_back_with_every_buffer() {
     for segue_listens in [false, true] {
         let lab = up(Options { segue_listens, ..Options::default() });
-        let (flows, tcp) = (lab.both_ways(), lab.tcp("client", "vm1").unwrap());
+        let (flows, tcp) = (lab.both_ways(), lab.tcp("client", "vm1", V6).unwrap());
         for node in ["host1", "gw1", "host1", "host1"] {
             lab.start_node(node).unwrap();
             wait_until("the link is up", 30, || {
@@ -64,7 +64,8 @@ fn daemons_that_are_killed_under_load_come_back_with_every_buffer() {
 #[test]
 fn guests_talk_across_hosts_and_one_being_killed_costs_the_other_nothing() {
     let lab = up(Options { vms: 2, ..Options::default() });
-    let between = [lab.udp("vm1", "vm2", 500).unwrap(), lab.udp("vm2", "vm1", 500).unwrap()];
+    let between =
+        [lab.udp("vm1", "vm2", V6, 500).unwrap(), lab.udp("vm2", "vm1", V4, 500).unwrap()];
     lab.migrate("vm2", "host1", Mode::ZeroLoss).unwrap();
     assert_whole(between);
 
@@ -75,8 +76,15 @@ fn guests_talk_across_hosts_and_one_being_killed_costs_the_other_nothing() {
 }
 
 #[test]
-fn a_driver_without_mergeable_buffers_event_index_or_virtio_1_moves_without_loss() {
-    let nic = ["mrg_rxbuf=off", "event_idx=off", "indirect_desc=off", "disable-modern=on"];
+fn a_driver_without_offloads_mergeable_buffers_event_index_or_virtio_1_moves_without_loss() {
+    let nic = [
+        "mrg_rxbuf=off",
+        "event_idx=off",
+        "indirect_desc=off",
+        "disable-modern=on",
+        "csum=off",
+        "guest_csum=off",
+    ];
     let lab = up(Options { nic: nic.map(String::from).into(), ..Options::default() });
     let flows = lab.both_ways();
     lab.migrate("vm1", "host2", Mode::ZeroLoss).unwrap();

@@ -18,7 +18,13 @@ use std::{
 };
 
 use rustix::process::{Pid, Signal, kill_process};
-use segue_lab::{Lab, Options, Owned, output, traffic::Flow};
+use segue_lab::{
+    Lab, Options, Owned, output,
+    traffic::{
+        Family::{V4, V6},
+        Flow,
+    },
+};
 use serde_json::Value;
 
 const SEGUE: &str = env!("CARGO_BIN_EXE_segue");
@@ -72,8 +78,10 @@ impl TestLab {
 
     /// Numbered UDP between the client and vm1, in both directions.
     fn both_ways(&self) -> [Flow; 2] {
-        let flows =
-            [self.udp("client", "vm1", 2000).unwrap(), self.udp("vm1", "client", 2000).unwrap()];
+        let flows = [
+            self.udp("client", "vm1", V6, 2000).unwrap(),
+            self.udp("vm1", "client", V6, 2000).unwrap(),
+        ];
         let_traffic_flow();
         flows
     }

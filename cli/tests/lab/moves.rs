@@ -61,6 +61,31 @@ fn killing_the_controller_in_each_phase_loses_nothing() {
 }
 
 #[test]
+fn tcp_flows_with_linux_in_front_of_our_host_and_behind_our_gateway() {
+    let _turn = take_turn();
+    let result = segue("lab run linux-srv6 --json").output().unwrap();
+    let streams = json(&result)["tcp"].as_array().unwrap().clone();
+    assert!(result.status.success() && streams.len() == 7, "{streams:?}");
+    assert!(
+        streams.iter().all(|it| it["bytes"] != 0 && it["sent_sha256"] == it["returned_sha256"])
+    );
+}
+
+#[test]
+fn tenants_with_the_same_addresses_stay_apart_and_each_offence_is_counted() {
+    let _turn = take_turn();
+    let result = segue("lab run tenants --json").output().unwrap();
+    let outcome = json(&result);
+    let refused = outcome["refused"].as_array().unwrap();
+    assert!(result.status.success() && outcome["lost"] == 0 && refused.len() == 13, "{outcome}");
+    assert!(
+        refused
+            .iter()
+            .all(|it| it["arrived"] == 0 && it["dropped"].as_u64() >= it["sent"].as_u64())
+    );
+}
+
+#[test]
 fn a_silent_guest_is_reachable_on_a_fresh_host_with_empty_neighbour_caches() {
     // Without guest_announce, QEMU sends SEND_RARP. The other tests have it on, and Segue dialling.
     let lab = up(Options {
@@ -68,7 +93,7 @@ fn a_silent_guest_is_reachable_on_a_fresh_host_with_empty_neighbour_caches() {
         segue_listens: true,
         ..Options::default()
     });
-    let flow = lab.udp("client", "vm1", 2000).unwrap();
+    let flow = lab.udp("client", "vm1", V6, 2000).unwrap();
     // A guest that has just booted repeats its multicast listener reports, up to a second apart.
     let spoken = || lab.report("host1").unwrap().ports[0].from_guest;
     wait_until("the guest is silent", 60, || {
@@ -169,7 +194,8 @@ fn a_drain_moves_every_vm_off_a_host_without_loss_and_a_dry_run_moves_none() {
     // vm1 and vm4 are on host1.
     let lab = up(Options { hosts: 3, vms: 4, ..Options::default() });
     ["vm2@host2", "vm3@host3"].iter().for_each(|qemu| lab.kill(qemu).unwrap());
-    let flows = [lab.udp("client", "vm1", 500).unwrap(), lab.udp("vm1", "vm4", 500).unwrap()];
+    let flows =
+        [lab.udp("client", "vm1", V6, 500).unwrap(), lab.udp("vm1", "vm4", V6, 500).unwrap()];
     let plan: Value =
         serde_json::from_str(&lab.sh("controller", "segue drain host1 --dry-run --json")).unwrap();
     assert_eq!(plan["steps"], json!([{"vm": "vm1", "to": "host2"}, {"vm": "vm4", "to": "host3"}]));

@@ -7,11 +7,9 @@ use super::*;
 
 fn register(lab: &TestLab, numbers: std::ops::Range<u16>) {
     for number in numbers {
-        let (name, ipv6) = (
-            format!("v{number}").parse().unwrap(),
-            format!("2001:db8:1::{number}").parse().unwrap(),
-        );
-        let vm = Vm { name, ipv6, mac: Mac([2; 6]), memory_mib: 0, group: None };
+        let (name, ipv6) =
+            (format!("v{number}").parse().unwrap(), format!("2001:db8:1::{number}").parse().ok());
+        let vm = Vm { ipv6, ..Vm::new(name, Mac([2; 6])) };
         block_on(lab.controller().add_vm(&NewVm { vm, host: None })).unwrap();
     }
 }

@@ -16,7 +16,11 @@ fn packets_to_sids_from_the_client_and_from_a_guest_are_dropped_and_counted() {
         lab.sh(place, "! busybox ping6 -c 1 -W 1 fc00:0:2:0:3::");
         let shown = lab.sh(node, "segue show drops");
         assert!(
-            shown.lines().any(|line| line.split_whitespace().eq(["locate", "fabric-address", "1"])),
+            shown.lines().any(|line| line.split_whitespace().take(3).eq([
+                "locate",
+                "fabric-address",
+                "1"
+            ])),
             "{shown}"
         );
     }
@@ -96,9 +100,9 @@ fn mistakes_in_a_configuration_are_reported_with_file_line_and_remedy() {
         (
             "mtu = 1500",
             "mtu = 1501",
-            "x.toml:5: uplink \"eth0\" has MTU 1556; it needs at least 1557",
+            "x.toml:5: uplink \"eth0\" has MTU 1580; it needs at least 1581",
         ),
-        ("mtu = 1500", "mtu = 9000", "x.toml:6: mtu is 9000; it must be from 1280 to 3770"),
+        ("mtu = 1500", "mtu = 9000", "x.toml:6: mtu is 9000; it must be from 1280 to 3746"),
         ("mtu = 1500", "mut = 1500", "x.toml:6: unknown field `mut`"),
         (
             "fc00::/16",
@@ -108,7 +112,7 @@ fn mistakes_in_a_configuration_are_reported_with_file_line_and_remedy() {
         (
             "[ports]",
             "[hold]\npackets = 0\n[ports]",
-            "x.toml:12: packets is 0; it must be from 1 to",
+            "x.toml:14: packets is 0; it must be from 1 to",
         ),
     ] {
         let result = check(good.replace(from, to));

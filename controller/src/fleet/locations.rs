@@ -1,10 +1,10 @@
 //! Changing a VM's location, and telling those whom it concerns: every gateway, the VM's own
 //! hosts, and the hosts that have asked. So the work does not grow with the fleet.
 
-use std::{collections::BTreeSet, net::Ipv6Addr};
+use std::collections::BTreeSet;
 
 use segue_api::{
-    Location, Name, Role,
+    GuestAddr, Location, Name, Role,
     link::{MAX_FOLLOWED, Order, Placement, Revision, ToForwarder},
 };
 
@@ -110,11 +110,11 @@ impl Fleet {
         placement
     }
 
-    pub(super) fn follow(&mut self, host: &Name, address: Ipv6Addr) {
+    pub(super) fn follow(&mut self, host: &Name, address: GuestAddr) {
         let following = &self.members[host].following;
         if let Some(name) = self
             .owners
-            .get(&address)
+            .of(address)
             .filter(|&name| following.len() < MAX_FOLLOWED && !following.contains(name))
             && let Some(placement) = self.subscribe(host, &name.clone())
         {
@@ -135,6 +135,8 @@ impl Fleet {
                 as u32;
         Some(Placement {
             vm: record.vm.clone(),
+            network: self.networks[&record.vm.network].id,
+            cause: record.moving.as_ref().map(|moving| moving.record.id),
             location,
             revision: record.revision,
             tag: record.tag,

@@ -5,27 +5,28 @@
 //! from the history of messages. A new controller therefore carries on wherever the last one
 //! stopped, once the hosts have introduced themselves.
 
+mod declarations;
 mod drain;
 mod locations;
 mod moves;
 mod nodes;
+mod owners;
 mod sightings;
 mod stored;
 mod vms;
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
-    net::Ipv6Addr,
     time::Duration,
 };
 
 use segue_api::{
-    Event, Move, MoveId, Name,
+    Event, Move, MoveId, Name, Network,
     link::{PortReport, Revision, ToController, ToForwarder},
 };
 
 pub use self::stored::Unreadable;
-use self::{nodes::Member, stored::Key, vms::Tracked};
+use self::{nodes::Member, owners::Owners, stored::Key, vms::Tracked};
 use crate::store::Write;
 
 /// How long QEMUs get to connect again to a host that has restarted.
@@ -61,7 +62,8 @@ pub struct Fleet {
     /// Those that are connected.
     gateways: BTreeSet<Name>,
     vms: HashMap<Name, Box<Tracked>>,
-    owners: HashMap<Ipv6Addr, Name>,
+    networks: BTreeMap<Name, Network>,
+    owners: Owners,
     /// For each name, registered or not, the QEMUs on connected hosts.
     sightings: HashMap<Name, BTreeMap<Name, PortReport>>,
     /// The hosts whose QEMUs may not all have connected yet, and since when.
@@ -69,6 +71,8 @@ pub struct Fleet {
     moving: BTreeMap<MoveId, Name>,
     /// The moves that have ended.
     history: BTreeMap<MoveId, Move>,
+    /// How many have completed and failed since this was loaded.
+    ended: (u64, u64),
     revision: Revision,
     last_nonce: u64,
     /// How long a host relays for a VM that has left it.
@@ -78,7 +82,19 @@ pub struct Fleet {
     output: Output,
 }
 
+pub struct Census {
+    pub vms: u64,
+    pub moving: u64,
+    pub completed: u64,
+    pub failed: u64,
+}
+
 impl Fleet {
+    pub fn census(&self) -> Census {
+        let (completed, failed) = self.ended;
+        Census { vms: self.vms.len() as u64, moving: self.moving.len() as u64, completed, failed }
+    }
+
     pub fn set_time(&mut self, now_us: u64) {
         self.now_us = now_us;
     }

@@ -379,6 +379,7 @@ impl Fleet {
         let Some(Moving { record, .. }) = vm.stored.moving.as_deref_mut() else { return };
         record.error = record.error.take().or(error);
         let phase = if record.error.is_none() { Phase::Completed } else { Phase::Failed };
+        *if phase == Phase::Completed { &mut self.ended.0 } else { &mut self.ended.1 } += 1;
         self.enter(vm, phase);
         (vm.progress, vm.uncounted, vm.cancelled) = Default::default();
         if let Some(moving) = vm.stored.moving.take() {
@@ -395,7 +396,7 @@ impl Fleet {
         record.phase = phase;
         record.phases.retain(|earlier| earlier.phase != phase);
         record.phases.push(PhaseTime { phase, at_us: self.now_us });
-        tracing::info!(id = record.id.0, vm = %record.vm, error = record.error, "move: {phase}");
+        tracing::info!(move_id = record.id.0, vm = %record.vm, error = record.error, "move: {phase}");
         self.output.events.push(Event::Move(record.clone()));
     }
 }

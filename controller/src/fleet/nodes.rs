@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use segue_api::{
     Event, Location, Name, Node, NodeStatus, Role,
-    link::{Gateways, Hello, MAX_FOLLOWED, ToForwarder},
+    link::{Gateways, Hello, MAX_FOLLOWED, Snapshot, ToForwarder},
 };
 
 use super::{Error, Fleet, Key};
@@ -146,14 +146,16 @@ impl Fleet {
         } else {
             let residents = member.residents.clone();
             let followed =
-                following.iter().take(MAX_FOLLOWED).filter_map(|address| self.owners.get(address));
+                following.iter().take(MAX_FOLLOWED).filter_map(|&address| self.owners.of(address));
             // Gateways first: a port that opens may have packets for one at once.
             let concerned = followed.chain(&residents).cloned().collect();
             self.announce_gateways(vec![name.clone()]);
+            self.send(name, ToForwarder::Networks { networks: self.networks() });
             (concerned, residents)
         };
         let placements = concerned.iter().filter_map(|vm| self.subscribe(name, vm)).collect();
-        self.send(name, ToForwarder::Snapshot { revision: self.revision, placements });
+        let snapshot = Snapshot { revision: self.revision, placements, first: true, last: true };
+        self.send(name, ToForwarder::Snapshot(snapshot));
 
         // Nothing is decided until all of its ports are known.
         ports.sort_by_key(|report| report.since_us);

@@ -77,7 +77,10 @@ impl World {
             fleet: None,
             nodes,
             vms,
-            machines: Default::default(),
+            machines: std::array::from_fn(|_| Machine {
+                replica: Replica::keeping(),
+                ..Machine::default()
+            }),
         };
         world.elect();
         for index in 0..VMS {
@@ -164,8 +167,11 @@ impl World {
                 let ports = ports
                     .map(|(&(state, since_us), vm)| PortReport { vm: vm.clone(), state, since_us })
                     .collect();
-                let following =
-                    machine.replica.placements().map(|placement| placement.vm.ipv6).collect();
+                let following = machine
+                    .replica
+                    .placements()
+                    .map(|placement| placement.blocks().next().unwrap().key())
+                    .collect();
                 let up = [ToController::Hello(Hello {
                     ports,
                     incomplete: self.random.bool(),
@@ -213,12 +219,10 @@ impl World {
         let replica = &mut self.machines[index].replica;
         let (mut changes, mut answer) = (Vec::new(), None);
         match message {
-            ToForwarder::Snapshot { revision, placements } => {
-                match replica.snapshot(revision, placements) {
-                    Ok(found) => changes = found,
-                    Err(_) => return false,
-                }
-            }
+            ToForwarder::Snapshot(snapshot) => match replica.snapshot(snapshot) {
+                Ok(found) => changes = found,
+                Err(_) => return false,
+            },
             ToForwarder::Place(placement) => {
                 answer = Some(ToController::Placed {
                     vm: placement.vm.name.clone(),
@@ -301,7 +305,8 @@ impl World {
 
     fn crash_daemon(&mut self, index: usize) {
         let machine = &mut self.machines[index];
-        (machine.replica, machine.admitted, machine.link.at_node) = Default::default();
+        (machine.admitted, machine.link.at_node) = Default::default();
+        machine.replica = Replica::keeping();
         machine
             .qemus
             .iter_mut()
@@ -358,7 +363,12 @@ impl World {
                 mode: Mode::ZeroLoss,
                 prepare_only: true,
             })),
-            _ => self.send_up(host, ToController::Follow { address: status.vm.ipv6 }),
+            _ => self.send_up(
+                host,
+                ToController::Follow {
+                    address: status.vm.blocks(Default::default()).next().unwrap().key(),
+                },
+            ),
         }
     }
 

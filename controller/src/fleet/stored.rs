@@ -6,7 +6,7 @@ use std::{
 };
 
 use segue_api::{
-    Location, Move, MoveId, Name, Node, Vm,
+    Location, Move, MoveId, Name, Network, Node, Vm,
     link::{Revision, Tag},
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -26,8 +26,11 @@ pub enum Key {
     Format,
     Revision,
     Node(Name),
+    /// A network is stored before its VMs, and removed after them.
+    Network(Name),
     Move(MoveId),
     Vm(Name),
+    FormerNetwork(Name),
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -84,6 +87,7 @@ impl Fleet {
             None => return Err(Unreadable("it has entries, but no format".into())),
         }
 
+        fleet.networks.insert(Network::default_name(), Network::default());
         let mut records = Vec::new();
         for (key, value) in entries {
             match key.split('/').next() {
@@ -92,6 +96,10 @@ impl Fleet {
                 Some("node") => {
                     let node: Node = decode(&key, &value)?;
                     fleet.members.insert(node.name.clone(), Member::new(node, now_us));
+                }
+                Some("network") => {
+                    let network: Network = decode(&key, &value)?;
+                    fleet.networks.insert(network.name.clone(), network);
                 }
                 Some("move") => {
                     let record: Move = decode(&key, &value)?;
@@ -103,7 +111,10 @@ impl Fleet {
         }
         for record in records {
             let (name, mut vm) = (record.vm.name.clone(), Tracked::new(record));
-            fleet.owners.insert(vm.stored.vm.ipv6, name.clone());
+            if !fleet.networks.contains_key(&vm.stored.vm.network) {
+                return Err(Unreadable(format!("the network of {name} is missing")));
+            }
+            fleet.blocks(&vm.stored.vm).into_iter().for_each(|it| fleet.owners.claim(it, &name));
             fleet.index(&vm.stored, true);
             fleet.resume(&mut vm);
             fleet.vms.insert(name, vm);
@@ -126,6 +137,9 @@ impl Fleet {
             Key::Revision => ("revision".into(), Some(encode(self.revision))),
             Key::Node(name) => {
                 (format!("node/{name}"), self.members.get(name).map(|member| encode(&member.node)))
+            }
+            Key::Network(name) | Key::FormerNetwork(name) => {
+                (format!("network/{name}"), self.networks.get(name).map(encode))
             }
             Key::Move(id) => (format!("move/{:020}", id.0), self.history.get(id).map(encode)),
             Key::Vm(name) => {

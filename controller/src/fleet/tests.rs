@@ -1,5 +1,5 @@
 use segue_api::{
-    Capacity, Mac, Mode, MoveRequest, Node, Packets, Phase, Role, Vm,
+    Capacity, GuestAddr, Mac, Mode, MoveRequest, NetworkId, Node, Packets, Phase, Role, Vm,
     link::{Hello, PortState, PortState::*, QemuOutcome},
 };
 
@@ -18,17 +18,11 @@ pub fn node(text: &str, id: u16) -> Node {
 }
 
 pub fn vm(text: &str, address: &str) -> Vm {
-    Vm {
-        name: name(text),
-        ipv6: address.parse().unwrap(),
-        mac: Mac([2; 6]),
-        memory_mib: 0,
-        group: None,
-    }
+    Vm { ipv6: address.parse().ok(), ..Vm::new(name(text), Mac([2; 6])) }
 }
 
 /// A fleet with `vm1` running on `h1`.
-fn fleet() -> Fleet {
+pub fn fleet() -> Fleet {
     let mut fleet = Fleet::load(Vec::new(), RELAY, 1).unwrap();
     (1..).zip(["h1", "h2", "h3", "gw"]).for_each(|(id, text)| fleet.join(node(text, id)));
     fleet.add_vm(vm("vm1", "2001:db8::1"), None).unwrap();
@@ -38,7 +32,7 @@ fn fleet() -> Fleet {
     fleet
 }
 
-fn transferring() -> Fleet {
+pub fn transferring() -> Fleet {
     let mut fleet = fleet();
     fleet.reports("h2", Waiting);
     fleet.acknowledge(&["h2", "h1", "gw"]);
@@ -90,7 +84,7 @@ impl Fleet {
     }
 
     /// The locations and orders sent since the last call, without the orders' details.
-    fn sent(&mut self) -> Vec<String> {
+    pub(super) fn sent(&mut self) -> Vec<String> {
         let describe = |(node, message)| match message {
             ToForwarder::Place(placement) => Some(format!(
                 "{node} {}",
@@ -138,7 +132,8 @@ fn a_gateway_that_is_gone_holds_nothing_up_and_a_source_that_is_gone_does() {
 #[test]
 fn rings_starting_commit_and_the_record_has_phases_pause_and_packets() {
     let mut fleet = transferring();
-    fleet.receive(&name("h3"), ToController::Follow { address: "2001:db8::1".parse().unwrap() });
+    let address = GuestAddr { network: NetworkId::DEFAULT, ip: "2001:db8::1".parse().unwrap() };
+    fleet.receive(&name("h3"), ToController::Follow { address });
     fleet.reports("h1", Stopped);
     fleet.reports("h2", Running);
     assert_eq!(
@@ -237,7 +232,7 @@ fn the_vms_of_a_dead_host_start_elsewhere_only_once_it_has_been_removed() {
 
 #[test]
 fn a_drain_respects_capacity_and_groups_and_says_why_it_cannot() {
-    let mut fleet = Fleet::default();
+    let mut fleet = Fleet::load(Vec::new(), RELAY, 1).unwrap();
     for (id, memory_mib) in [(1, 9000), (2, 4096), (3, 3000)] {
         fleet.join(Node {
             capacity: Capacity { vms: Some(3), memory_mib: Some(memory_mib) },
@@ -299,9 +294,10 @@ fn conflicting_requests_are_refused_with_the_reason() {
 }
 
 /// The stored form is a promise: this text may only ever be added to.
-const FORMAT_1: [(&str, &str); 6] = [
+const FORMAT_1: [(&str, &str); 7] = [
     ("format", "1"),
     ("revision", "3"),
+    ("network/red", r#"{"name":"red","id":7,"dns":["10.0.0.53"],"domain":"example.org"}"#),
     (
         "node/h1",
         r#"{"name":"h1","role":"host","locator":"fc00:0:1::/48","capacity":{"vms":null,"memory_mib":8},"vm_prefixes":[]}"#,
@@ -316,7 +312,7 @@ const FORMAT_1: [(&str, &str); 6] = [
     ),
     (
         "vm/vm1",
-        r#"{"vm":{"name":"vm1","ipv6":"2001:db8::1","mac":"02:02:02:02:02:02","memory_mib":3,"group":"db"},"location":{"state":"moving","from":"h1","to":"h2","mode":"zero-loss"},"revision":3,"tag":3,"left":{},"duplicates":[],"moving":{"record":{"id":3,"vm":"vm1","from":"h1","to":"h2","mode":"zero-loss","phase":"transferring","phases":[],"pause_ms":null,"packets":{"held":0,"released":0,"dropped":0},"progress":null,"error":null},"driven":true,"appeared":true,"paused_us":9}}"#,
+        r#"{"vm":{"name":"vm1","network":"red","ipv6":"2001:db8::1","ipv4":"10.0.0.1","addresses":["10.1.0.0/16"],"mac":"02:02:02:02:02:02","memory_mib":3,"group":"db"},"location":{"state":"moving","from":"h1","to":"h2","mode":"zero-loss"},"revision":3,"tag":3,"left":{},"duplicates":[],"moving":{"record":{"id":3,"vm":"vm1","from":"h1","to":"h2","mode":"zero-loss","phase":"transferring","phases":[],"pause_ms":null,"packets":{"held":0,"released":0,"dropped":0},"progress":null,"error":null},"driven":true,"appeared":true,"paused_us":9}}"#,
     ),
 ];
 
@@ -333,6 +329,7 @@ fn format_1_opens_whole_and_a_newer_or_damaged_store_is_refused() {
     let keys = [
         Key::Format,
         Key::Revision,
+        Key::Network(name("red")),
         Key::Node(name("h1")),
         Key::Node(name("h2")),
         Key::Move(MoveId(1)),

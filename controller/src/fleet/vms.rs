@@ -2,11 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use segue_api::{Event, Location, Name, Progress, Vm, VmStatus};
+use segue_api::{Declaration, Event, Location, Name, Progress, Vm, VmStatus};
 
 use super::{Error, Fleet, Key, Member, stored::Record};
-
-const MAX_VMS: usize = 1_000_000;
 
 /// What is stored of a VM, and what a new controller can do without.
 pub struct Tracked {
@@ -126,40 +124,37 @@ impl Fleet {
 
     pub fn add_vm(&mut self, vm: Vm, host: Option<Name>) -> Result<(), Error> {
         host.iter().try_for_each(|host| self.require_host(host))?;
-        let (name, ip) = (vm.name.clone(), vm.ipv6);
-        if !(1..0xfe80).contains(&ip.segments()[0]) {
-            return Err(Error::Invalid(format!(
-                "{ip} is not a global or unique-local unicast address"
-            )));
-        }
-        if vm.mac.is_multicast() || vm.mac == Default::default() {
-            return Err(Error::Invalid(format!("{} is not a unicast MAC address", vm.mac)));
-        }
-        if let Some(member) =
-            self.members.values().find(|member| member.node.locator.prefix().contains(&ip))
-        {
-            return Err(Error::Invalid(format!("{ip} is in the locator of {}", member.node.name)));
-        }
+        let name = vm.name.clone();
         if self.vms.contains_key(&name) {
             return Err(Error::Conflict(format!("a VM called {name} is already registered")));
         }
-        if let Some(owner) = self.owners.get(&ip) {
-            return Err(Error::Conflict(format!("{ip} already belongs to {owner}")));
-        }
-        if self.vms.len() == MAX_VMS {
-            return Err(Error::Conflict(format!("the limit of {MAX_VMS} VMs is reached")));
-        }
+        self.apply(Declaration { vms: vec![vm], ..Declaration::default() })?;
+        self.update(&name, |fleet, vm| {
+            if let Some(host) = host.filter(|_| vm.stored.location.is_none()) {
+                fleet.relocate(vm, Some(Location::Running { host }));
+            }
+        });
+        Ok(())
+    }
 
+    /// Adds a VM that has been checked, or changes it. One that runs keeps its port.
+    pub(super) fn register(&mut self, vm: Vm) {
+        let name = vm.name.clone();
+        let old = self.vms.get(&name).map(|old| self.blocks(&old.stored.vm));
+        old.into_iter().flatten().for_each(|block| self.owners.release(block));
+        self.blocks(&vm).into_iter().for_each(|block| self.owners.claim(block, &name));
+        if self.vms.contains_key(&name) {
+            return self.update(&name, |fleet, tracked| {
+                tracked.stored.vm = vm;
+                fleet.relocate(tracked, tracked.stored.location.clone());
+            });
+        }
         let (revision, tag, left, duplicates) = Default::default();
         let record = Record { vm, location: None, revision, tag, left, duplicates, moving: None };
         self.output.events.push(Event::Vm(record.status()));
-        self.owners.insert(ip, name.clone());
         self.vms.insert(name.clone(), Tracked::new(record));
         self.dirty.insert(Key::Vm(name.clone()));
-        self.update(&name, |fleet, vm| {
-            host.into_iter().for_each(|host| fleet.relocate(vm, Some(Location::Running { host })))
-        });
-        Ok(())
+        self.update(&name, |_, _| {});
     }
 
     pub fn remove_vm(&mut self, name: &Name) -> Result<VmStatus, Error> {
@@ -170,13 +165,16 @@ impl Fleet {
                 id.0
             )));
         }
-        if let Some(mut vm) = self.vms.remove(name) {
-            self.index(&vm.stored, false);
-            self.relocate(&mut vm, None);
-        }
-        self.owners.remove(&status.vm.ipv6);
+        self.deregister(name);
+        Ok(status)
+    }
+
+    pub(super) fn deregister(&mut self, name: &Name) {
+        let Some(mut vm) = self.vms.remove(name) else { return };
+        self.index(&vm.stored, false);
+        self.relocate(&mut vm, None);
+        self.blocks(&vm.stored.vm).into_iter().for_each(|block| self.owners.release(block));
         self.dirty.insert(Key::Vm(name.clone()));
         self.output.events.push(Event::VmRemoved { name: name.clone() });
-        Ok(status)
     }
 }

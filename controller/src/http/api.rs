@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use axum::{
     Extension, Json, Router,
     body::Bytes,
-    extract::{FromRequest, Path, Request, State},
+    extract::{DefaultBodyLimit, FromRequest, Path, Request, State},
     http::{StatusCode, header},
     middleware::{self, Next},
     response::{
@@ -16,7 +16,8 @@ use axum::{
 };
 use hyper_util::rt::TokioIo;
 use segue_api::{
-    DrainPlan, Event, Move, MoveId, MoveRequest, Name, NodeStatus, VmStatus,
+    Declaration, Differences, DrainPlan, Event, Move, MoveId, MoveRequest, Name, Network,
+    NodeStatus, VmStatus,
     client::{NewVm, Refusal},
     link,
 };
@@ -27,14 +28,16 @@ use utoipa::OpenApi;
 use super::Caller;
 use crate::{fleet::Error, links::Link, shell::Shell};
 
+const MAX_DECLARATION_BYTES: usize = 64 << 20;
+
 type Answer<T> = Result<Json<T>, Error>;
 
 #[derive(OpenApi)]
 #[openapi(
     info(title = "Segue controller", description = "A controller that does not lead answers 503; ask another."),
-    paths(nodes, remove_node, drain_plan, vms, add_vm, vm, remove_vm, moves, start_move, record, cancel_move, events, description),
+    paths(nodes, remove_node, drain_plan, vms, add_vm, vm, remove_vm, networks, remove_network, apply, moves, start_move, record, cancel_move, events, description),
     // Names and other text types are described by hand, so the derive cannot find them.
-    components(schemas(Name, segue_api::Mac, segue_api::Locator, segue_api::Mode))
+    components(schemas(Name, segue_api::Mac, segue_api::Locator, segue_api::Mode, segue_api::Prefix, segue_api::Domain))
 )]
 struct Description;
 
@@ -45,6 +48,9 @@ pub fn routes(shell: Shell) -> Router {
         .route("/v1/nodes/{name}/drain-plan", get(drain_plan))
         .route("/v1/vms", get(vms).post(add_vm))
         .route("/v1/vms/{name}", get(vm).delete(remove_vm))
+        .route("/v1/networks", get(networks))
+        .route("/v1/networks/{name}", delete(remove_network))
+        .route("/v1/apply", post(apply).layer(DefaultBodyLimit::max(MAX_DECLARATION_BYTES)))
         .route("/v1/moves", get(moves).post(start_move))
         .route("/v1/moves/{id}", get(record).delete(cancel_move))
         .route("/v1/events", get(events))
@@ -54,7 +60,7 @@ pub fn routes(shell: Shell) -> Router {
         .fallback(async || {
             Error::NotFound("this is the controller, and its API has no such path; ask a host or gateway, or see /v1/openapi.json".into())
         })
-        .with_state(shell)
+        .with_state(shell.clone()).merge(super::metrics::routes(shell))
 }
 
 async fn administrators_only(
@@ -143,6 +149,35 @@ async fn vm(State(shell): State<Shell>, Path(vm): Path<String>) -> Answer<VmStat
 #[utoipa::path(delete, path = "/v1/vms/{name}", params(("name" = String, Path)), responses((status = 200, body = VmStatus), (status = "default", body = Refusal)))]
 async fn remove_vm(State(shell): State<Shell>, Path(vm): Path<String>) -> Answer<VmStatus> {
     shell.change(|fleet| fleet.remove_vm(&name(&vm)?)).await.map(Json)
+}
+
+/// List the networks
+#[utoipa::path(get, path = "/v1/networks", responses((status = 200, body = Vec<Network>), (status = "default", body = Refusal)))]
+async fn networks(State(shell): State<Shell>) -> Answer<Vec<Network>> {
+    shell.read(|fleet| Ok(Json(fleet.networks())))
+}
+
+/// Remove a network that has no VMs
+#[utoipa::path(delete, path = "/v1/networks/{name}", params(("name" = String, Path)), responses((status = 200, body = Network), (status = "default", body = Refusal)))]
+async fn remove_network(
+    State(shell): State<Shell>,
+    Path(network): Path<String>,
+) -> Answer<Network> {
+    shell.change(|fleet| fleet.remove_network(&name(&network)?)).await.map(Json)
+}
+
+/// Add or change networks and VMs, and say what differed
+#[utoipa::path(post, path = "/v1/apply", request_body = Declaration, responses((status = 200, body = Differences), (status = "default", body = Refusal)))]
+async fn apply(State(shell): State<Shell>, body: Bytes) -> Answer<Differences> {
+    let declaration: Declaration = parse(&body)?;
+    let is_done = !declaration.dry_run;
+    let differences = shell.change(|fleet| fleet.apply(declaration)).await?;
+    for vm in differences.vms.iter().filter(|vm| is_done && vm.new.is_some()) {
+        shell.until(|fleet| fleet.in_force(&vm.name)).await?.map_err(|error| {
+            Error::Conflict(format!("VM {}: it is stored, but not in force: {error}", vm.name))
+        })?;
+    }
+    Ok(Json(differences))
 }
 
 /// List the records of moves, oldest first

@@ -1,6 +1,7 @@
 //! Serving the API: who is calling, and what they may do.
 
 mod api;
+pub mod metrics;
 
 use std::{sync::Arc, time::Duration};
 

@@ -1,27 +1,33 @@
 #!/bin/sh
-# The first process of a lab guest. The kernel's command line sets NAME, ADDRESS and CONSOLE_ADDRESS.
+# The first process of a lab guest. The kernel's command line sets NAME and CONSOLE_ADDRESS, and
+# ROUTER for a guest that is not on Segue. All else it learns from DHCP and router advertisements.
 set -eu
 export PATH=/usr/bin:/bin HOME=/tmp
 /bin/busybox --install -s /bin
-mkdir -p /proc /sys /dev /tmp
+mkdir -p /proc /sys /dev /tmp /run/dhcpcd /var/lib/dhcpcd
 mount -t proc proc /proc
 mount -t sysfs sysfs /sys
 mount -t devtmpfs devtmpfs /dev
 hostname "$NAME"
 
-echo 0 >/proc/sys/net/ipv6/conf/default/accept_dad
-echo 0 >/proc/sys/net/ipv6/conf/default/router_solicitations
 for module in /modules/*; do
     insmod "$module"
 done
+# The shell would run its own, lesser ip.
+alias ip=/usr/bin/ip
 ip link set lo up
-ip link set eth0 up
-ip address add "$ADDRESS/128" dev eth0
-ip -6 route add default via fe80::1 dev eth0
 if [ -e /sys/class/net/eth1 ]; then
-    ip link set eth1 name lab0
-    ip link set lab0 up
-    ip address add "$CONSOLE_ADDRESS/64" dev lab0
+    ip link set eth1 name lab0 up
+    ip address add "$CONSOLE_ADDRESS/64" dev lab0 nodad
+fi
+if [ -z "${ROUTER:-}" ]; then
+    # The driver would use only as many queue pairs as there are CPUs.
+    queues=$(ethtool -l eth0 | awk '/^Combined/ { print $2; exit }')
+    [ "$queues" = 1 ] || ethtool -L eth0 combined "$queues"
+    dhcpcd --nobackground --quiet --script /lease.sh eth0 &
+    until [ -e /run/bound4 ] && [ -e /run/bound6 ]; do
+        sleep 0.1
+    done
 fi
 
 segue lab agent "${CONSOLE_ADDRESS:-::1}" &

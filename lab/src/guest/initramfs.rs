@@ -1,4 +1,4 @@
-//! The guests' root file system: busybox, tcpdump, `segue` itself, and their libraries.
+//! The guests' root file system: busybox, a few network tools, `segue` itself, and their libraries.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -19,15 +19,24 @@ const PROGRAM: u32 = 0o100_755;
 /// tcpdump runs as a user of its own.
 const USERS: &str = "root:x:0:0::/tmp:/bin/sh\ntcpdump:x:0:0::/tmp:/bin/sh\n";
 
+/// It waits for nothing that a lab has no need of, and asks for what a cloud image would.
+const DHCPCD: &str = "nodelay\nnoarp\nnoipv4ll\nnodev\n\
+    option domain_name_servers, domain_name, classless_static_routes, interface_mtu\n";
+
 pub fn write(to: &Path, kernel: &Path, segue: &Path) -> anyhow::Result<()> {
     let read =
         |path: &Path| fs::read(path).with_context(|| format!("cannot read {}", path.display()));
     let mut files: BTreeMap<PathBuf, Vec<u8>> = BTreeMap::new();
     files.insert("init".into(), include_bytes!("init.sh").into());
+    files.insert("lease.sh".into(), include_bytes!("lease.sh").into());
+    files.insert("etc/dhcpcd.conf".into(), DHCPCD.into());
     files.insert("etc/passwd".into(), USERS.into());
     for (name, program) in [
         ("bin/busybox", find("busybox")?),
         ("usr/bin/tcpdump", find("tcpdump")?),
+        ("usr/bin/dhcpcd", find("dhcpcd")?),
+        ("usr/bin/ethtool", find("ethtool")?),
+        ("usr/bin/ip", find("ip")?),
         ("usr/bin/segue", segue.into()),
     ] {
         files.insert(name.into(), read(&program)?);

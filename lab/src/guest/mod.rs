@@ -9,21 +9,27 @@ mod kernel;
 mod libvirt;
 mod migration;
 mod qemu;
+mod router;
 
 use std::{fs, os::unix::fs::PermissionsExt};
 
 use anyhow::Context;
-use segue_api::client::NewVm;
+use segue_api::{Declaration, client::NewVm};
 
-use crate::{Guest, Lab, block_on, output, plan::CONSOLE, wait_until};
+use crate::{Guest, Lab, Plan, block_on, output, plan::CONSOLE, wait_until};
 
 impl Lab {
     pub fn guest(&self, name: &str) -> anyhow::Result<&Guest> {
-        self.plan.guests.iter().find(|guest| guest.vm.name.as_str() == name).with_context(|| {
-            let names: Vec<_> =
-                self.plan.guests.iter().map(|guest| guest.vm.name.as_str()).collect();
-            format!("the lab has no VM called {name} (found: {})", names.join(", "))
-        })
+        self.plan
+            .guests
+            .iter()
+            .chain(&self.plan.linux)
+            .find(|guest| guest.vm.name.as_str() == name)
+            .with_context(|| {
+                let names: Vec<_> =
+                    self.plan.guests.iter().map(|guest| guest.vm.name.as_str()).collect();
+                format!("the lab has no VM called {name} (found: {})", names.join(", "))
+            })
     }
 
     pub(crate) fn boot_guests(&self, progress: &dyn Fn(&str)) -> anyhow::Result<()> {
@@ -33,15 +39,14 @@ impl Lab {
         let kernel = kernel::cached(progress)?;
         std::os::unix::fs::symlink(kernel.join("vmlinuz"), self.directory.join("vmlinuz"))?;
         initramfs::write(&self.directory.join("initramfs"), &kernel, &self.plan.program)?;
-        let (hook, console) = (self.directory.join("tap-up"), self.plan.anchors[CONSOLE]);
-        fs::write(
-            &hook,
-            format!(
-                "#!/bin/sh\nip link set \"$1\" netns {console} && nsenter -t {console} -n ip link set \"$1\" master br0 up\n"
-            ),
-        )?;
-        fs::set_permissions(&hook, fs::Permissions::from_mode(0o755))?;
+        self.write_tap_hook(CONSOLE)?;
+        if self.plan.linux.is_some() {
+            self.start_router()?;
+        }
 
+        let mut networks = vec![Plan::network("default", 0)];
+        networks.extend(Plan::tenants().into_iter().filter(|_| self.plan.options.tenants));
+        block_on(self.controller().apply(&Declaration { networks, ..Declaration::default() }))?;
         for guest in &self.plan.guests {
             // A host that listens must be told of a VM; one that dials notices it.
             let host = self.plan.options.segue_listens.then(|| guest.first_host.clone());
@@ -54,7 +59,22 @@ impl Lab {
         }
         booted.clone().try_for_each(|guest| {
             self.await_boot(guest.vm.name.as_str(), guest.first_host.as_str(), 1)
-        })
+        })?;
+        self.plan.linux.iter().try_for_each(|_| self.wire_router())
+    }
+
+    /// Writes the script with which QEMU puts a tap on the bridge of `place`, and returns its path.
+    fn write_tap_hook(&self, place: &str) -> anyhow::Result<String> {
+        let (hook, anchor) =
+            (self.directory.join(format!("tap-{place}")), self.plan.anchors[place]);
+        fs::write(
+            &hook,
+            format!(
+                "#!/bin/sh\nip link set \"$1\" netns {anchor} && nsenter -t {anchor} -n ip link set \"$1\" master br0 up\n"
+            ),
+        )?;
+        fs::set_permissions(&hook, fs::Permissions::from_mode(0o755))?;
+        Ok(hook.to_string_lossy().into_owned())
     }
 
     /// Waits until a guest has booted for the `count`th time in its QEMU on `host`.

@@ -5,14 +5,15 @@ use std::{fs, path::PathBuf};
 use segue_api::Role;
 use serde_json::Value;
 
-use crate::{Guest, Lab, MTU, block_on, plan::MEMORY_MIB, wait_until};
+use crate::{
+    Guest, Lab, MTU, block_on,
+    plan::{CONSOLE, MEMORY_MIB},
+    wait_until,
+};
 
 /// The kernel hands words that it does not know to init, as its environment.
 pub(super) fn kernel_command_line(guest: &Guest) -> String {
-    format!(
-        "console=ttyS0 quiet nokaslr mitigations=off NAME={} ADDRESS={}",
-        guest.vm.name, guest.vm.ipv6
-    )
+    format!("console=ttyS0 quiet nokaslr mitigations=off NAME={}", guest.vm.name)
 }
 
 impl Lab {
@@ -36,40 +37,59 @@ impl Lab {
     pub fn start_qemu(&self, vm: &str, host: &str, incoming: bool) -> anyhow::Result<()> {
         let (guest, options) = (self.guest(vm)?, &self.plan.options);
         anyhow::ensure!(self.node(host)?.role == Role::Host, "{host} is not a host");
-        let process = format!("{vm}@{host}");
-        let (lab, sockets) = (self.directory.display(), self.sockets_of(host));
-        let stem = sockets.join(vm);
-        let (stem, monitor) = (stem.display(), self.monitor(vm, host));
+        let stem = self.sockets_of(host).join(vm);
+        let (stem, mac, queues) = (stem.display(), guest.vm.mac, options.queues);
         let socket_role = if options.segue_listens { "reconnect=1" } else { "server=on,wait=off" };
+        let multiqueue = (queues > 1).then(|| "mq=on".to_owned());
         let properties: String =
-            options.nic.iter().map(|property| format!(",{property}")).collect();
-
+            options.nic.iter().chain(&multiqueue).map(|property| format!(",{property}")).collect();
         // Without KVM, QEMU 7.2 crashes when a vhost-user guest enables MSI-X; hence vectors=0.
+        let devices = |console: &str| {
+            format!(
+            "-chardev socket,id=segue,path={stem}.sock,{socket_role}
+             -netdev vhost-user,id=eth0,chardev=segue,queues={queues}
+             -device virtio-net-pci,netdev=eth0,mac={mac},host_mtu={MTU},vectors=0,romfile={properties}
+             {console} -qmp unix:{stem}.qmp,server=on,wait=off"
+        )
+        };
+        self.launch(guest, host, devices, "", if incoming { &["-incoming", "defer"] } else { &[] })
+    }
+
+    /// `devices` is given the NIC for `lab exec`, which must be the second.
+    pub(super) fn launch(
+        &self,
+        guest: &Guest,
+        place: &str,
+        devices: impl Fn(&str) -> String,
+        more_for_init: &str,
+        more_for_qemu: &[&str],
+    ) -> anyhow::Result<()> {
+        let (vm, id, lab) = (guest.vm.name.as_str(), guest.id, self.directory.display());
+        let (process, monitor) = (format!("{vm}@{place}"), self.monitor(vm, place));
+        let devices = devices(&format!(
+            "-netdev tap,id=lab0,ifname={vm}-{place},script={lab}/tap-{CONSOLE},downscript=no
+             -device virtio-net-pci,netdev=lab0,mac=52:54:00:00:02:{id:02x},romfile="
+        ));
         let words = format!(
             "qemu-system-x86_64 -name {process} -nodefaults -no-user-config -display none -serial stdio
              -accel tcg -M q35,memory-backend=ram -m {MEMORY_MIB}M,slots=2,maxmem=1G
              -object memory-backend-memfd,id=ram,size={MEMORY_MIB}M,share=on
-             -kernel {lab}/vmlinuz -initrd {lab}/initramfs
-             -chardev socket,id=segue,path={stem}.sock,{socket_role}
-             -netdev vhost-user,id=eth0,chardev=segue
-             -device virtio-net-pci,netdev=eth0,mac={mac},host_mtu={MTU},vectors=0,romfile={properties}
-             -netdev tap,id=lab0,ifname={vm}-{host},script={lab}/tap-up,downscript=no
-             -device virtio-net-pci,netdev=lab0,mac=52:54:00:00:02:{id:02x},romfile=
-             -qmp unix:{stem}.qmp,server=on,wait=off -qmp unix:{monitor},server=on,wait=off",
-            mac = guest.vm.mac,
-            id = guest.id,
-            monitor = monitor.display(),
+             -kernel {lab}/vmlinuz -initrd {lab}/initramfs {devices}
+             -qmp unix:{},server=on,wait=off",
+            monitor.display(),
         );
-        let boot =
-            format!("{} CONSOLE_ADDRESS={}", kernel_command_line(guest), guest.console_address());
+        let boot = format!(
+            "{} CONSOLE_ADDRESS={}{more_for_init}",
+            kernel_command_line(guest),
+            guest.console_address()
+        );
         let mut argv: Vec<&str> = words.split_whitespace().chain(["-append", &boot]).collect();
-        if incoming {
-            argv.extend(["-incoming", "defer"]);
-        }
+        argv.extend(more_for_qemu);
 
+        fs::create_dir_all(self.sockets_of(place))?;
         self.kill(&process)?;
         let _ = fs::remove_file(&monitor);
-        self.start(&process, host, &argv)?;
+        self.start(&process, place, &argv)?;
         wait_until(&format!("{process} has opened its sockets"), 30, || {
             self.require_running(&process)?;
             Ok(monitor.exists().then_some(()))

@@ -116,7 +116,9 @@ fn all_agree(lab: &Lab, home: &str) -> anyhow::Result<bool> {
     for name in lab.plan.nodes.iter().map(|node| node.name.as_str()) {
         agree &= match lab.locations(name)?.first().map(|known| &known.segments[..]) {
             Some([]) => name == home,
-            Some([sid]) => matches!(locator.function(sid.0), Some(Function::Fw | Function::Bfw)),
+            Some([sid]) => {
+                matches!(locator.function(sid.0), Some((Function::Fw | Function::Bfw, _)))
+            }
             _ => false,
         };
     }

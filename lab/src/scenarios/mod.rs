@@ -5,6 +5,8 @@ mod controller_failover;
 pub mod demo;
 mod east_west;
 mod libvirt;
+mod linux_srv6;
+mod tenants;
 mod vm;
 
 use std::{path::Path, thread::sleep, time::Duration};
@@ -14,7 +16,7 @@ use serde::Serialize;
 
 use crate::{
     Lab, Options, Owned,
-    traffic::{Flow, Tally, Transfer},
+    traffic::{Family, Flow, Stream, Tally, Transfer},
 };
 
 /// Every scenario of `segue lab run`.
@@ -24,6 +26,8 @@ pub const ALL: &[Scenario] = &[
     east_west::SCENARIO,
     abort::SCENARIO,
     controller_failover::SCENARIO,
+    linux_srv6::SCENARIO,
+    tenants::SCENARIO,
 ];
 
 /// How long traffic flows undisturbed before, between and after moves.
@@ -77,9 +81,19 @@ struct Flows(Vec<(String, Flow)>);
 
 impl Flows {
     fn start(lab: &Lab, pairs: &[(&str, &str)], rate: u32) -> anyhow::Result<Self> {
-        let flows = pairs
-            .iter()
-            .map(|(from, to)| Ok((format!("{from} to {to}"), lab.udp(from, to, rate)?)));
+        let flows = pairs.iter().map(|(from, to)| {
+            Ok((format!("{from} to {to}"), lab.udp(from, to, Family::V6, rate)?))
+        });
+        flows.collect::<anyhow::Result<_>>().map(Self)
+    }
+
+    fn in_both_families(lab: &Lab, pairs: &[(&str, &str)], rate: u32) -> anyhow::Result<Self> {
+        let all = Family::BOTH
+            .into_iter()
+            .flat_map(|family| pairs.iter().map(move |pair| (pair, family)));
+        let flows = all.map(|((from, to), family)| {
+            Ok((format!("{from} to {to}, {family}"), lab.udp(from, to, family, rate)?))
+        });
         flows.collect::<anyhow::Result<_>>().map(Self)
     }
 
@@ -96,7 +110,8 @@ pub struct Outcome {
     #[serde(flatten)]
     pub total: Tally,
     pub flows: Vec<FlowOutcome>,
-    pub tcp: Option<Transfer>,
+    pub tcp: Vec<StreamOutcome>,
+    pub refused: Vec<tenants::Refused>,
     pub moves: Vec<Move>,
     /// The promises that did not hold.
     pub broken: Vec<String>,
@@ -109,6 +124,13 @@ pub struct FlowOutcome {
     pub packets_per_second: u64,
     #[serde(flatten)]
     pub tally: Tally,
+}
+
+#[derive(Serialize)]
+pub struct StreamOutcome {
+    pub name: String,
+    #[serde(flatten)]
+    pub transfer: Transfer,
 }
 
 impl Outcome {
@@ -132,6 +154,13 @@ impl Outcome {
         Ok(())
     }
 
+    fn add_stream(&mut self, name: String, stream: Stream) -> anyhow::Result<()> {
+        let transfer = stream.finish()?;
+        self.require(transfer.is_whole(), format!("{name}: the TCP stream came back changed"));
+        self.tcp.push(StreamOutcome { name, transfer });
+        Ok(())
+    }
+
     fn require_order(&mut self) {
         self.require(
             self.total.reordered == 0,
@@ -147,15 +176,11 @@ impl Outcome {
                 report.totals.balanced(),
                 format!("{}'s counters do not add up: {:?}", node.name, report.totals),
             );
-            let drops = report
-                .nodes
-                .iter()
-                .map(|node| &node.drops)
-                .chain(report.uplinks.iter().map(|uplink| &uplink.socket_drops));
-            // Only a guest's multicast listener reports and late end markers may be dropped.
-            for (reason, count) in drops.flatten().filter(|&(reason, &count)| {
-                count > 0 && !["not-for-router", "stray-marker"].contains(&reason.as_str())
-            }) {
+            // Only what a guest says to its link, and late end markers, may be dropped.
+            let is_loss = |(_, reason, _): &(_, &str, _)| {
+                !["not-for-router", "stray-marker"].contains(reason)
+            };
+            for (_, reason, count) in report.all_drops().filter(is_loss) {
                 self.broken.push(format!("{} dropped {count}: {reason}", node.name));
             }
         }

@@ -2,7 +2,7 @@
 
 use std::{
     io::ErrorKind,
-    net::{Ipv6Addr, SocketAddrV6, UdpSocket},
+    net::{IpAddr, SocketAddr, UdpSocket},
     sync::{Arc, OnceLock},
     thread,
     time::{Duration, Instant},
@@ -16,7 +16,6 @@ use super::{
 };
 use crate::MTU;
 
-const MAX_UDP_LEN: usize = MTU as usize - 48;
 const PING_LEN: usize = 56;
 const ECHO_REQUEST: u8 = 128;
 const ECHO_REPLY: u8 = 129;
@@ -73,22 +72,26 @@ fn collect(
     }
 }
 
-pub fn send(to: SocketAddrV6, rate: u32) -> anyhow::Result<()> {
-    let socket = UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0))?;
-    say(&pace(rate, |number| socket.send_to(&payload(number, MAX_UDP_LEN), to))?)
+fn max_udp_len(address: IpAddr) -> usize {
+    usize::from(MTU) - if address.is_ipv4() { 28 } else { 48 }
 }
 
-pub fn receive(at: Ipv6Addr) -> anyhow::Result<()> {
+pub fn send(to: SocketAddr, rate: u32) -> anyhow::Result<()> {
+    let socket = UdpSocket::bind(if to.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" })?;
+    say(&pace(rate, |number| socket.send_to(&payload(number, max_udp_len(to.ip())), to))?)
+}
+
+pub fn receive(at: IpAddr) -> anyhow::Result<()> {
     let socket = UdpSocket::bind((at, 0))?;
     sockopt::set_socket_recv_buffer_size_force(&socket, RECEIVE_BUFFER)?;
     say(&socket.local_addr()?.port())?;
     let sent = Arc::new(OnceLock::new());
     let told = sent.clone();
     thread::spawn(move || told.set(hear().parse().unwrap_or(0)));
-    say(&collect(&socket, MAX_UDP_LEN, &sent, |bytes| Some(bytes))?)
+    say(&collect(&socket, max_udp_len(at), &sent, |bytes| Some(bytes))?)
 }
 
-pub fn ping(to: Ipv6Addr, rate: u32) -> anyhow::Result<()> {
+pub fn ping(to: IpAddr, rate: u32) -> anyhow::Result<()> {
     // The kernel fills in and checks the checksum on a raw ICMPv6 socket.
     let socket = UdpSocket::from(rustix::net::socket(
         AddressFamily::INET6,

@@ -4,26 +4,47 @@
 //! under way, goes on until it reads a line, and then prints its result.
 
 mod datagrams;
+mod raw;
 mod stream;
 mod tally;
 
 use std::{
-    net::{Ipv6Addr, SocketAddrV6},
+    fmt,
+    net::{IpAddr, SocketAddr},
     time::Instant,
 };
 
+use anyhow::Context;
 use serde::{Deserialize, Serialize};
 
-pub use self::{stream::Transfer, tally::Tally};
+pub use self::{raw::WITNESS_PORT, stream::Transfer, tally::Tally};
 use crate::{Lab, Plan, Running};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Family {
+    V6,
+    V4,
+}
+
+impl Family {
+    pub const BOTH: [Self; 2] = [Self::V6, Self::V4];
+}
+
+impl fmt::Display for Family {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(if *self == Self::V6 { "IPv6" } else { "IPv4" })
+    }
+}
 
 #[derive(Serialize, Deserialize)]
 enum Endpoint {
-    Ping { to: Ipv6Addr, rate: u32 },
-    UdpSend { to: SocketAddrV6, rate: u32 },
-    UdpReceive { at: Ipv6Addr },
-    TcpSend { to: SocketAddrV6 },
-    TcpEcho { at: Ipv6Addr },
+    Ping { to: IpAddr, rate: u32 },
+    UdpSend { to: SocketAddr, rate: u32 },
+    UdpReceive { at: IpAddr },
+    TcpSend { to: SocketAddr },
+    TcpEcho { at: IpAddr },
+    Inject { packet: Vec<u8>, copies: u64 },
+    Witness,
 }
 
 /// The main function of an endpoint.
@@ -34,6 +55,8 @@ pub fn endpoint(description: &str) -> anyhow::Result<()> {
         Endpoint::UdpReceive { at } => datagrams::receive(at),
         Endpoint::TcpSend { to } => stream::send(to),
         Endpoint::TcpEcho { at } => stream::echo(at),
+        Endpoint::Inject { packet, copies } => raw::inject(&packet, copies),
+        Endpoint::Witness => raw::witness(),
     }
 }
 
@@ -82,37 +105,62 @@ impl Stream {
     }
 }
 
+/// A listener at [`WITNESS_PORT`].
+pub struct Witness(Running);
+
+impl Witness {
+    /// The text of each datagram that came.
+    pub fn finish(mut self) -> anyhow::Result<Vec<String>> {
+        self.0.tell("stop")?;
+        self.0.json()
+    }
+}
+
 /// In each of these, a place is a client or a VM.
 impl Lab {
-    /// Echo requests, `rate` a second.
+    /// ICMPv6 echo requests, `rate` a second.
     pub fn ping(&self, from: &str, to: &str, rate: u32) -> anyhow::Result<Flow> {
-        let (sender, _) = self.endpoint(from, &Endpoint::Ping { to: self.address(to)?, rate })?;
+        let (sender, _) =
+            self.endpoint(from, &Endpoint::Ping { to: self.address(to, Family::V6)?, rate })?;
         Ok(Flow { sender, receiver: None, started: Instant::now() })
     }
 
     /// UDP datagrams of every size up to the MTU, `rate` a second.
-    pub fn udp(&self, from: &str, to: &str, rate: u32) -> anyhow::Result<Flow> {
-        let at = self.address(to)?;
+    pub fn udp(&self, from: &str, to: &str, family: Family, rate: u32) -> anyhow::Result<Flow> {
+        let at = self.address(to, family)?;
         let (receiver, port) = self.endpoint(to, &Endpoint::UdpReceive { at })?;
-        let (sender, _) = self
-            .endpoint(from, &Endpoint::UdpSend { to: SocketAddrV6::new(at, port, 0, 0), rate })?;
+        let (sender, _) =
+            self.endpoint(from, &Endpoint::UdpSend { to: (at, port).into(), rate })?;
         Ok(Flow { sender, receiver: Some(receiver), started: Instant::now() })
     }
 
     /// A TCP stream, as fast as it goes, that `to` sends back.
-    pub fn tcp(&self, from: &str, to: &str) -> anyhow::Result<Stream> {
-        let at = self.address(to)?;
+    pub fn tcp(&self, from: &str, to: &str, family: Family) -> anyhow::Result<Stream> {
+        let at = self.address(to, family)?;
         let (echo, port) = self.endpoint(to, &Endpoint::TcpEcho { at })?;
-        let (sender, _) =
-            self.endpoint(from, &Endpoint::TcpSend { to: SocketAddrV6::new(at, port, 0, 0) })?;
+        let (sender, _) = self.endpoint(from, &Endpoint::TcpSend { to: (at, port).into() })?;
         Ok(Stream { sender, _echo: echo })
     }
 
-    fn address(&self, place: &str) -> anyhow::Result<Ipv6Addr> {
-        match self.plan.clients().iter().position(|&client| client == place) {
-            Some(index) => Ok(Plan::outside_addresses(index)[1]),
-            None => Ok(self.guest(place)?.vm.ipv6),
+    /// Sends an IP packet as it is.
+    pub fn inject(&self, from: &str, packet: &[u8], copies: u64) -> anyhow::Result<()> {
+        self.endpoint(from, &Endpoint::Inject { packet: packet.into(), copies }).map(drop)
+    }
+
+    pub fn witness(&self, place: &str) -> anyhow::Result<Witness> {
+        Ok(Witness(self.endpoint(place, &Endpoint::Witness)?.0))
+    }
+
+    pub fn address(&self, place: &str, family: Family) -> anyhow::Result<IpAddr> {
+        if let Some(index) = self.plan.clients().iter().position(|&client| client == place) {
+            return Ok(Plan::outside_address(2 * index as u8 + 2, family));
         }
+        let vm = &self.guest(place)?.vm;
+        let address = match family {
+            Family::V6 => vm.ipv6.map(IpAddr::V6),
+            Family::V4 => vm.ipv4.map(IpAddr::V4),
+        };
+        address.with_context(|| format!("{place} has no {family} address"))
     }
 
     /// Returns the endpoint once it is under way, and the port that it listens on, if any.

@@ -2,7 +2,7 @@
 
 use std::{
     io::{self, Read, Write},
-    net::{Ipv6Addr, Shutdown, SocketAddrV6, TcpListener, TcpStream},
+    net::{IpAddr, Shutdown, SocketAddr, TcpListener, TcpStream},
     thread,
     time::Duration,
 };
@@ -30,7 +30,7 @@ impl Transfer {
     }
 }
 
-pub fn echo(at: Ipv6Addr) -> anyhow::Result<()> {
+pub fn echo(at: IpAddr) -> anyhow::Result<()> {
     // The stream takes whatever time an emulated guest has, but datagrams must keep their rate.
     rustix::process::nice(19)?;
     let listener = TcpListener::bind((at, 0))?;
@@ -43,8 +43,8 @@ pub fn echo(at: Ipv6Addr) -> anyhow::Result<()> {
     Ok(())
 }
 
-pub fn send(to: SocketAddrV6) -> anyhow::Result<()> {
-    let stream = TcpStream::connect_timeout(&to.into(), PATIENCE)?;
+pub fn send(to: SocketAddr) -> anyhow::Result<()> {
+    let stream = TcpStream::connect_timeout(&to, PATIENCE)?;
     stream.set_read_timeout(Some(PATIENCE))?;
     stream.set_write_timeout(Some(PATIENCE))?;
     say(&0)?;

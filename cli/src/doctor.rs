@@ -1,0 +1,245 @@
+//! `segue doctor`: what keeps this machine from being a host or gateway, and how to mend it.
+
+use std::{
+    collections::BTreeSet,
+    fs,
+    net::{Ipv6Addr, UdpSocket},
+    path::{Path, PathBuf},
+    process::{Command, ExitCode},
+};
+
+use clap::Args;
+use rustix::{
+    io::Errno,
+    net::{AddressFamily, SocketType},
+    process::{Resource, getrlimit},
+};
+use segue_api::{
+    Role,
+    client::{Client, ClientError},
+    config::ConfigFile,
+};
+use segue_forwarder::{daemon::NodeConfig, kernel::Interface};
+use serde::Serialize;
+
+use crate::output::{Output, joined};
+
+const USUAL_FILES: [&str; 2] = ["/etc/segue/host.toml", "/etc/segue/gateway.toml"];
+const CAPABILITIES: [(u32, &str); 4] =
+    [(12, "CAP_NET_ADMIN"), (13, "CAP_NET_RAW"), (14, "CAP_IPC_LOCK"), (39, "CAP_BPF")];
+/// Enough for 1,000 ports with one queue pair.
+const OPEN_FILES: u64 = 16_384;
+
+/// The drops that say more about the machine than about a packet.
+const MENDS: [(&str, &str); 6] = [
+    ("no-route", "give the kernel routes through the uplinks to the other nodes' locators"),
+    ("no-neighbour", "check the link to the next hop: ip neighbour"),
+    ("no-gateway", "start a gateway; `segue node list` shows those that are connected"),
+    ("uplink-full", "add an uplink, or a worker with a queue of its own"),
+    ("hold-full", "raise packets or pause_ms under [hold], and run `segue reload`"),
+    ("hold-memory", "raise memory_mib under [hold], and run `segue reload`"),
+];
+
+#[derive(Args)]
+pub struct DoctorArguments {
+    /// A host's or gateway's file [default: /etc/segue/host.toml or gateway.toml]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Verdict {
+    Ok,
+    Warning,
+    Failed,
+}
+use Verdict::{Failed, Warning};
+
+#[derive(Serialize)]
+struct Check {
+    subject: String,
+    verdict: Verdict,
+    found: String,
+    mend: Option<String>,
+}
+
+#[derive(Default, Serialize)]
+struct Findings {
+    checks: Vec<Check>,
+}
+
+pub async fn doctor(arguments: DoctorArguments, output: Output) -> anyhow::Result<ExitCode> {
+    let mut findings = Findings::default();
+    findings.machine();
+    let usual = || USUAL_FILES.into_iter().map(PathBuf::from).find(|path| path.exists());
+    if let Some(config) = findings.configuration(arguments.config.or_else(usual)) {
+        config.uplinks.iter().chain(&config.outside).for_each(|it| findings.interface(it));
+        if config.node.role == Role::Host {
+            findings.qemu();
+        }
+        findings.controller(&config.controller).await;
+        findings.daemon(&Client::local(config.socket)).await;
+    }
+    output.result(&findings, || {
+        let lines = findings.checks.iter().map(|Check { subject, verdict, found, mend }| {
+            let mark = ["ok  ", "WARN", "FAIL"][*verdict as usize];
+            let mend = mend.as_ref().map_or(String::new(), |mend| format!("\n      -> {mend}"));
+            format!("{mark}  {subject}: {found}{mend}")
+        });
+        lines.collect::<Vec<_>>().join("\n")
+    })?;
+    Ok(u8::from(findings.checks.iter().any(|check| check.verdict == Failed)).into())
+}
+
+fn read(path: &str) -> String {
+    fs::read_to_string(path).unwrap_or_default().trim().to_owned()
+}
+
+impl Findings {
+    fn add(&mut self, subject: &str, found: impl ToString, problem: Option<(Verdict, &str)>) {
+        let (verdict, mend) =
+            problem.map_or((Verdict::Ok, None), |(is, mend)| (is, Some(mend.into())));
+        self.checks.push(Check {
+            subject: subject.into(),
+            verdict,
+            found: found.to_string(),
+            mend,
+        });
+    }
+
+    fn machine(&mut self) {
+        let release = read("/proc/sys/kernel/osrelease");
+        let version: Vec<u32> =
+            release.split(['.', '-']).map_while(|part| part.parse().ok()).collect();
+        let is_old = version[..] < [5, 10][..];
+        self.add("kernel", release, is_old.then_some((Failed, "boot Linux 5.10 or later")));
+
+        let status = read("/proc/self/status");
+        let mask = status.lines().find_map(|line| line.strip_prefix("CapEff:"));
+        let mask = mask.and_then(|hex| u64::from_str_radix(hex.trim(), 16).ok()).unwrap_or(0);
+        let missing = CAPABILITIES.iter().filter(|(bit, _)| mask >> bit & 1 == 0);
+        let missing = joined(missing.map(|(_, name)| name), "none");
+        let problem = (missing != "none").then_some((Failed, "run as root, or grant them"));
+        self.add("capabilities", format!("{missing} missing"), problem);
+
+        match rustix::net::socket(AddressFamily::XDP, SocketType::RAW, None) {
+            Ok(_) => self.add("AF_XDP", "available", None),
+            Err(Errno::PERM) => self.add("AF_XDP", "not permitted", Some((Failed, "run as root"))),
+            Err(error) => {
+                self.add("AF_XDP", error, Some((Failed, "boot a kernel with CONFIG_XDP_SOCKETS=y")))
+            }
+        }
+        match read("/proc/sys/net/ipv6/conf/all/disable_ipv6").as_str() {
+            "0" => self.add("IPv6", "on", None),
+            "" => self.add("IPv6", "absent", Some((Failed, "boot without ipv6.disable=1"))),
+            _ => self.add("IPv6", "off", Some((Failed, "sysctl net.ipv6.conf.all.disable_ipv6=0"))),
+        }
+        let files = getrlimit(Resource::Nofile).maximum.unwrap_or(u64::MAX);
+        let mend = format!("1,000 ports need ulimit -Hn {OPEN_FILES}, or LimitNOFILE in a unit");
+        self.add(
+            "open files",
+            format!("up to {files}"),
+            (files < OPEN_FILES).then_some((Warning, &mend)),
+        );
+    }
+
+    fn configuration(&mut self, path: Option<PathBuf>) -> Option<NodeConfig> {
+        let Some(path) = path else {
+            let mend = "give --config FILE, to have interfaces, controller and daemon checked too";
+            self.add("configuration", "none in /etc/segue", Some((Warning, mend)));
+            return None;
+        };
+        let loaded =
+            ConfigFile::read(&path).and_then(|file| match file.keys()?.contains("outside") {
+                true => Ok(segue_gateway::Config::load(&file)?.as_ref().clone()),
+                false => Ok(segue_host::Config::load(&file)?.as_ref().clone()),
+            });
+        match &loaded {
+            Ok(_) => self.add("configuration", path.display(), None),
+            Err(error) => {
+                self.add("configuration", error, Some((Failed, "correct that, and ask again")))
+            }
+        }
+        loaded.ok()
+    }
+
+    fn interface(&mut self, Interface { name, mtu, is_running, .. }: &Interface) {
+        if !is_running {
+            let mend = format!("ip link set {name} up, and check its cable");
+            self.add(name, "down", Some((Failed, &mend)));
+        } else if !Path::new(&format!("/sys/class/net/{name}/device")).exists() {
+            let mend = "if it is a veth, its peer must finish checksums: ethtool -K PEER tx off";
+            self.add(name, format!("up, MTU {mtu}, virtual"), Some((Warning, mend)));
+        } else {
+            self.add(name, format!("up, MTU {mtu}"), None);
+        }
+    }
+
+    fn qemu(&mut self) {
+        let program = format!("qemu-system-{}", std::env::consts::ARCH);
+        match Command::new(&program).arg("--version").output() {
+            Ok(said) => self.add(
+                "QEMU",
+                String::from_utf8_lossy(&said.stdout).lines().next().unwrap_or(""),
+                None,
+            ),
+            Err(_) => self.add("QEMU", format!("no {program}"), Some((Warning, "install QEMU"))),
+        }
+    }
+
+    /// A node's identity may not list nodes, but being told so is an answer.
+    async fn controller(&mut self, controller: &Client) {
+        match controller.nodes().await {
+            Ok(_) | Err(ClientError::Refused(_)) => self.add("controller", "answers", None),
+            Err(error) => {
+                let mend = "start `segue controller`, and check controllers and identity";
+                self.add("controller", error, Some((Failed, mend)));
+            }
+        }
+    }
+
+    async fn daemon(&mut self, daemon: &Client) {
+        let Ok(report) = daemon.report().await else {
+            return self.add(
+                "daemon",
+                "not running",
+                Some((Warning, "start `segue host` or `segue gateway`")),
+            );
+        };
+        match report.connected {
+            true => self.add("daemon", "running, and in step with the controller", None),
+            false => self.add(
+                "daemon",
+                "running without the controller",
+                Some((Failed, "its log says why")),
+            ),
+        }
+        for port in &report.ports {
+            if let Some(fault) = &port.fault {
+                self.add(
+                    port.vm.as_str(),
+                    fault,
+                    Some((Warning, "reset the guest's NIC, or reboot it")),
+                );
+            }
+        }
+        for (reason, mend) in MENDS.into_iter().filter(|(reason, _)| report.drops(reason) > 0) {
+            self.add(
+                "drops",
+                format!("{} as {reason}", report.drops(reason)),
+                Some((Warning, mend)),
+            );
+        }
+        let locations = daemon.locations().await.unwrap_or_default();
+        let first_stops: BTreeSet<_> =
+            locations.iter().filter_map(|known| Some(known.segments.first()?.0)).collect();
+        // Connecting asks the kernel for a route, and sends nothing.
+        let has_route =
+            |sid: Ipv6Addr| UdpSocket::bind("[::]:0").and_then(|it| it.connect((sid, 9))).is_ok();
+        match first_stops.iter().find(|&&sid| !has_route(sid)) {
+            Some(sid) => self.add("routes", format!("none to {sid}"), Some((Failed, MENDS[0].1))),
+            None => self.add("routes", format!("to all {} SIDs in use", first_stops.len()), None),
+        }
+    }
+}

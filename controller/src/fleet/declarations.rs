@@ -1,0 +1,323 @@
+//! Adding, changing and removing networks and VMs. A declaration is checked whole before any of it
+//! is done, and each complaint begins with the thing that it is about.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use segue_api::{
+    Block, Declaration, Difference, Differences, Event, Name, Network, NetworkId, Vm, is_routable,
+    link::ToForwarder,
+};
+
+use super::{Error, Fleet, Key, owners::Owners};
+
+const MAX_VMS: usize = 1_000_000;
+const MAX_NETWORKS: usize = 4096;
+const MAX_NAME_SERVERS: usize = 6;
+
+type Networks = BTreeMap<Name, Network>;
+
+impl Fleet {
+    pub fn networks(&self) -> Vec<Network> {
+        self.networks.values().cloned().collect()
+    }
+
+    pub(super) fn blocks(&self, vm: &Vm) -> Vec<Block> {
+        vm.blocks(self.networks[&vm.network].id).collect()
+    }
+
+    pub fn apply(&mut self, declaration: Declaration) -> Result<Differences, Error> {
+        let Declaration { networks, vms, prune, dry_run } = declaration;
+        let mut differences = Differences {
+            networks: compare(
+                "network",
+                &networks,
+                |network| &network.name,
+                |name| self.networks.get(name),
+            )?,
+            vms: compare("VM", &vms, |vm| &vm.name, |name| Some(&self.vms.get(name)?.stored.vm))?,
+        };
+        if prune {
+            let kept: BTreeSet<_> = networks.iter().map(|network| &network.name).collect();
+            for (name, old) in self.networks.iter().filter(|(name, _)| !kept.contains(name)) {
+                let new = (old.id == NetworkId::DEFAULT).then(Network::default);
+                let (name, old) = (name.clone(), Some(old.clone()));
+                differences.networks.extend((old != new).then_some(Difference { name, old, new }));
+            }
+            let kept: BTreeSet<_> = vms.iter().map(|vm| &vm.name).collect();
+            let gone = self.vms().into_iter().filter(|status| !kept.contains(&status.vm.name));
+            differences.vms.extend(gone.map(|status| removal(&status.vm.name, &status.vm)));
+        }
+        self.check(&differences)?;
+        if !dry_run {
+            self.carry_out(&differences);
+        }
+        Ok(differences)
+    }
+
+    pub fn remove_network(&mut self, name: &Name) -> Result<Network, Error> {
+        let missing = || Error::NotFound(format!("there is no network called {name}"));
+        let network = self.networks.get(name).ok_or_else(missing)?.clone();
+        let differences = Differences { networks: vec![removal(name, &network)], vms: Vec::new() };
+        self.check(&differences)?;
+        self.carry_out(&differences);
+        Ok(network)
+    }
+
+    fn check(&self, differences: &Differences) -> Result<(), Error> {
+        let changed;
+        let networks = if differences.networks.is_empty() {
+            &self.networks
+        } else {
+            changed = self.check_networks(differences)?;
+            &changed
+        };
+        let leaving = differences.vms.iter().filter(|difference| difference.new.is_none());
+        let leaving: BTreeSet<_> = leaving.map(|difference| &difference.name).collect();
+        let added = differences.vms.iter().filter(|difference| difference.old.is_none()).count();
+        if self.vms.len() + added - leaving.len() > MAX_VMS {
+            return Err(Error::Conflict(format!("the limit is {MAX_VMS} VMs")));
+        }
+
+        let mut claimed = Owners::default();
+        for Difference { name, new, .. } in &differences.vms {
+            let conflict = |why| Err(Error::Conflict(format!("VM {name}: {why}")));
+            if let Some(moving) = self.vms.get(name).and_then(|vm| vm.stored.moving.as_ref()) {
+                let id = moving.record.id.0;
+                return conflict(format!("it is moving; wait for move {id} to end, or cancel it"));
+            }
+            let Some(vm) = new else { continue };
+            self.check_vm(vm).map_err(|why| Error::Invalid(format!("VM {name}: {why}")))?;
+            let Some(network) = networks.get(&vm.network) else {
+                return conflict(format!("there is no network called {}", vm.network));
+            };
+            for block in vm.blocks(network.id) {
+                // Forwarders hear of one VM at a time, so an address is freed before it is taken.
+                let mut held = self.owners.overlapping(block);
+                let held = held.find(|(_, owner)| owner != name && !leaving.contains(owner));
+                match claimed.overlapping(block).next().or(held) {
+                    Some((prefix, owner)) if *prefix == block.prefix => {
+                        return conflict(format!("{prefix} already belongs to {owner}"));
+                    }
+                    Some((prefix, owner)) => {
+                        return conflict(format!("{} overlaps {prefix} of {owner}", block.prefix));
+                    }
+                    None => {}
+                }
+                claimed.claim(block, name);
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns the networks as they will be.
+    fn check_networks(&self, differences: &Differences) -> Result<Networks, Error> {
+        let mut networks = self.networks.clone();
+        differences.networks.iter().for_each(|difference| replace(&mut networks, difference));
+        if networks.len() > MAX_NETWORKS {
+            return Err(Error::Conflict(format!("the limit is {MAX_NETWORKS} networks")));
+        }
+        let changing: BTreeSet<_> = differences.vms.iter().map(|vm| &vm.name).collect();
+        for Difference { name, old, new } in &differences.networks {
+            let invalid = |why: String| Err(Error::Invalid(format!("network {name}: {why}")));
+            let is_default = *name == Network::default_name();
+            match new {
+                None if is_default => return invalid("it cannot be removed".into()),
+                None => {
+                    let mut vms = self.vms.values().map(|vm| &vm.stored.vm);
+                    if let Some(vm) =
+                        vms.find(|vm| vm.network == *name && !changing.contains(&vm.name))
+                    {
+                        return Err(Error::Conflict(format!(
+                            "network {name}: {} is in it",
+                            vm.name
+                        )));
+                    }
+                }
+                Some(new) if is_default != (new.id == NetworkId::DEFAULT) => {
+                    return invalid(
+                        "the default network has id 0, and others need one from 1".into(),
+                    );
+                }
+                Some(new) if old.as_ref().is_some_and(|old| old.id != new.id) => {
+                    return invalid("its id cannot change; move its VMs to a new network".into());
+                }
+                Some(new) if new.dns.len() > MAX_NAME_SERVERS => {
+                    return invalid(format!("the limit is {MAX_NAME_SERVERS} name servers"));
+                }
+                Some(new) => {
+                    let mut all = networks.values().chain(self.networks.values());
+                    if let Some(other) = all.find(|other| other.id == new.id && other.name != *name)
+                    {
+                        return invalid(format!("id {} is that of {}", new.id.0, other.name));
+                    }
+                }
+            }
+        }
+        Ok(networks)
+    }
+
+    fn check_vm(&self, vm: &Vm) -> Result<(), String> {
+        if vm.prefixes().next().is_none() {
+            return Err("it needs an address".into());
+        }
+        if vm.addresses.len() > Vm::MAX_ADDRESSES {
+            return Err(format!("the limit is {} further addresses", Vm::MAX_ADDRESSES));
+        }
+        if vm.mac.is_multicast() || vm.mac == Default::default() {
+            return Err(format!("{} is not a unicast MAC address", vm.mac));
+        }
+        for prefix in vm.prefixes() {
+            if !is_routable(prefix.first()) || !is_routable(prefix.last()) {
+                return Err(format!("{prefix} is not a global or private unicast address"));
+            }
+            let mut nodes = self.members.values().map(|member| &member.node);
+            if let Some(node) = nodes.find(|node| node.locator.overlaps_prefix(prefix)) {
+                return Err(format!("{prefix} is in the locator of {}", node.name));
+            }
+        }
+        Ok(())
+    }
+
+    /// No VM is ever in a network that does not exist.
+    fn carry_out(&mut self, Differences { networks, vms }: &Differences) {
+        networks.iter().filter(|it| it.new.is_some()).for_each(|it| self.change_network(it));
+        if !networks.is_empty() {
+            let mut all = self.networks.clone();
+            networks.iter().for_each(|difference| replace(&mut all, difference));
+            let message = ToForwarder::Networks { networks: all.into_values().collect() };
+            let hosts: Vec<_> = self.connected_hosts().map(|host| host.name.clone()).collect();
+            hosts.iter().for_each(|host| self.send(host, message.clone()));
+        }
+        vms.iter().filter(|vm| vm.new.is_none()).for_each(|vm| self.deregister(&vm.name));
+        vms.iter().filter_map(|vm| vm.new.clone()).for_each(|vm| self.register(vm));
+        networks.iter().filter(|it| it.new.is_none()).for_each(|it| self.change_network(it));
+    }
+
+    fn change_network(&mut self, difference: &Difference<Network>) {
+        replace(&mut self.networks, difference);
+        let name = difference.name.clone();
+        let (key, event) = match difference.new.clone() {
+            Some(network) => (Key::Network(name), Event::Network(network)),
+            None => (Key::FormerNetwork(name.clone()), Event::NetworkRemoved { name }),
+        };
+        self.dirty.remove(&Key::Network(difference.name.clone()));
+        self.dirty.insert(key);
+        self.output.events.push(event);
+    }
+}
+
+fn replace(networks: &mut Networks, Difference { name, new, .. }: &Difference<Network>) {
+    match new {
+        Some(new) => networks.insert(name.clone(), new.clone()),
+        None => networks.remove(name),
+    };
+}
+
+fn removal<T: Clone>(name: &Name, old: &T) -> Difference<T> {
+    Difference { name: name.clone(), old: Some(old.clone()), new: None }
+}
+
+fn compare<'a, T: Clone + PartialEq + 'a>(
+    kind: &str,
+    declared: &[T],
+    name_of: impl Fn(&T) -> &Name,
+    existing: impl Fn(&Name) -> Option<&'a T>,
+) -> Result<Vec<Difference<T>>, Error> {
+    let (mut names, mut differences) = (BTreeSet::new(), Vec::new());
+    for new in declared {
+        let (name, old) = (name_of(new), existing(name_of(new)));
+        if !names.insert(name) {
+            return Err(Error::Invalid(format!("{kind} {name}: it is declared twice")));
+        }
+        if old != Some(new) {
+            let (name, old, new) = (name.clone(), old.cloned(), Some(new.clone()));
+            differences.push(Difference { name, old, new });
+        }
+    }
+    Ok(differences)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::super::{
+        Fleet,
+        tests::{fleet, name, transferring},
+    };
+
+    /// The names of what changed, or the complaint.
+    fn apply(fleet: &mut Fleet, declaration: Value) -> String {
+        match fleet.apply(serde_json::from_value(declaration).unwrap()) {
+            Ok(done) => {
+                let networks = done.networks.iter().map(|it| it.name.as_str());
+                networks
+                    .chain(done.vms.iter().map(|it| it.name.as_str()))
+                    .collect::<Vec<_>>()
+                    .join(" ")
+            }
+            Err(error) => error.to_string(),
+        }
+    }
+
+    fn vm(name: &str, network: &str, addresses: &[&str]) -> Value {
+        json!({"name": name, "network": network, "addresses": addresses, "mac": "02:02:02:02:02:02"})
+    }
+
+    #[test]
+    fn networks_may_share_addresses_and_only_what_differs_is_touched() {
+        let mut fleet = fleet();
+        let networks = json!([{"name": "red", "id": 1}, {"name": "blue", "id": 2}]);
+        let vms = [vm("a", "red", &["2001:db8::/64"]), vm("b", "blue", &["2001:db8::/64"])];
+        assert_eq!(
+            apply(&mut fleet, json!({"networks": networks, "vms": vms, "dry_run": true})),
+            "red blue a b"
+        );
+        assert_eq!((fleet.vms().len(), fleet.networks().len()), (1, 1));
+        assert_eq!(apply(&mut fleet, json!({"networks": networks, "vms": vms})), "red blue a b");
+        assert_eq!(apply(&mut fleet, json!({"networks": networks, "vms": vms})), "");
+        assert!(fleet.sent().is_empty(), "vm1's host has nothing to do");
+
+        assert_eq!(apply(&mut fleet, json!({"vms": [vm("vm1", "red", &["10.0.0.1"])]})), "vm1");
+        assert_eq!(fleet.sent(), ["gw R(1)", "h1 R(1)"], "it keeps its location");
+        let only_b = json!({"networks": [networks[1]], "vms": [vms[1]], "prune": true});
+        assert_eq!(apply(&mut fleet, only_b), "red a vm1");
+        assert_eq!(
+            fleet.remove_network(&name("blue")).unwrap_err().to_string(),
+            "network blue: b is in it"
+        );
+    }
+
+    #[test]
+    fn a_declaration_with_one_mistake_changes_nothing() {
+        let good = vm("good", "default", &["10.0.0.0/24"]);
+        for (networks, bad, complaint) in [
+            (
+                json!([]),
+                vm("a", "default", &["10.0.0.7"]),
+                "VM a: 10.0.0.7 overlaps 10.0.0.0/24 of good",
+            ),
+            (json!([]), vm("a", "default", &["2001:db8::/32"]), "overlaps 2001:db8::1 of vm1"),
+            (json!([]), vm("a", "default", &["169.254.0.1"]), "VM a: 169.254.0.1 is not a global"),
+            (json!([]), vm("a", "default", &[]), "VM a: it needs an address"),
+            (json!([]), vm("a", "red", &["10.0.0.7"]), "VM a: there is no network called red"),
+            (json!([]), vm("vm1", "default", &["10.9.0.7"]), "VM vm1: it is moving"),
+            (json!([]), good.clone(), "VM good: it is declared twice"),
+            (
+                json!([{"name": "red", "id": 0}]),
+                vm("a", "red", &["10.0.0.7"]),
+                "network red: the default",
+            ),
+            (
+                json!([{"name": "x", "id": 1}, {"name": "y", "id": 1}]),
+                vm("a", "x", &["10.0.0.7"]),
+                "id 1 is that of",
+            ),
+        ] {
+            let mut fleet = transferring();
+            let said = apply(&mut fleet, json!({"networks": networks, "vms": [good, bad]}));
+            assert!(said.contains(complaint), "{said}");
+            assert_eq!((fleet.vms().len(), fleet.networks().len()), (1, 1));
+        }
+    }
+}

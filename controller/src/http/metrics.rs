@@ -1,0 +1,27 @@
+//! The controller's Prometheus metrics.
+
+use axum::{Router, extract::State, routing::get};
+use segue_api::metrics::Page;
+
+use crate::shell::Shell;
+
+pub fn routes(shell: Shell) -> Router {
+    Router::new().route("/metrics", get(page)).with_state(shell)
+}
+
+async fn page(State(shell): State<Shell>) -> Page {
+    let mut page = Page::default();
+    let leading = shell.read(|fleet| {
+        let nodes = fleet.nodes();
+        let links = nodes.iter().map(|it| ([it.node.name.as_str()], it.connected.into()));
+        page.add("node_connected", "Whether a host's or gateway's link is up.", ["node"], links);
+        let census = fleet.census();
+        page.one("vms", "Registered VMs.", census.vms);
+        page.one("moves_under_way", "Moves that have begun and not ended.", census.moving);
+        let ended = [(["completed"], census.completed), (["failed"], census.failed)];
+        page.add("moves_total", "Moves that ended while this controller led.", ["outcome"], ended);
+        Ok(())
+    });
+    page.one("controller_leading", "Whether this controller leads.", leading.is_ok().into());
+    page
+}

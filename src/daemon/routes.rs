@@ -1,0 +1,87 @@
+//! The `[[routes]]` of a configuration: the way to what lies behind other SRv6 routers.
+
+use std::cmp::Reverse;
+
+use segue_api::{
+    Block, NetworkId, Prefix, Sid,
+    config::{ConfigError, ConfigFile, Spanned},
+};
+use serde::Deserialize;
+
+use super::NodeConfig;
+use crate::srv6::{MAX_SEGMENTS, StaticRoute, Steering};
+
+/// A packet for no VM is compared with each of these.
+const MAX_ROUTES: usize = 256;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RouteSection {
+    prefix: Spanned<Prefix>,
+    #[serde(default)]
+    network: NetworkId,
+    segments: Spanned<Vec<Prefix>>,
+    steering: Option<Spanned<Steering>>,
+}
+
+/// Longest prefix first.
+pub fn check(
+    written: Vec<RouteSection>,
+    node: &NodeConfig,
+    file: &ConfigFile,
+) -> Result<Vec<StaticRoute>, ConfigError> {
+    let mut routes = Vec::<StaticRoute>::new();
+    for section in written {
+        let refuse = |message| Err(file.error(section.prefix.span(), message));
+        let route = section.check(node, file)?;
+        if routes.len() == MAX_ROUTES {
+            return refuse(format!("the limit is {MAX_ROUTES} routes"));
+        }
+        if routes.iter().any(|other| other.block == route.block) {
+            return refuse(format!("there is a route to {} already", route.block.prefix));
+        }
+        routes.push(route);
+    }
+    routes.sort_by_key(|route| Reverse(route.block.prefix.mapped().prefix_len()));
+    Ok(routes)
+}
+
+impl RouteSection {
+    fn check(&self, node: &NodeConfig, file: &ConfigFile) -> Result<StaticRoute, ConfigError> {
+        let block = Block { network: self.network, prefix: *self.prefix.get_ref() };
+        let steering = match &self.steering {
+            None => Steering::Encap,
+            Some(written)
+                if *written.get_ref() == Steering::Insert
+                    && (block.prefix.is_ipv4() || block.network != NetworkId::DEFAULT) =>
+            {
+                let message = "only IPv6 of the default network can be steered by \"insert\"";
+                return Err(file.error(written.span(), message));
+            }
+            Some(written) => *written.get_ref(),
+        };
+
+        let refuse = |message| Err(file.error(self.segments.span(), message));
+        let (segments, most) = (self.segments.get_ref(), MAX_SEGMENTS - 1);
+        if !(1..=most).contains(&segments.len()) {
+            return refuse(format!("segments needs 1 to {most} SIDs"));
+        }
+        let is_sid = |sid: &&Prefix| {
+            sid.is_single() && node.fabric.iter().any(|prefix| prefix.contains(sid.first()))
+        };
+        if let Some(stranger) = segments.iter().find(|sid| !is_sid(sid)) {
+            return refuse(format!("segment {stranger} is not an address in a fabric prefix"));
+        }
+        let segments = segments.iter().map(|sid| Sid(sid.first())).collect();
+        let route = StaticRoute { block, segments, steering };
+        let (mtu, overhead) = (node.mtu, route.overhead());
+        let needed = usize::from(mtu) + overhead;
+        if let Some(uplink) = node.uplinks.iter().find(|uplink| uplink.mtu < needed) {
+            return refuse(format!(
+                "uplink {:?} has MTU {}; this route needs {needed} ({mtu} for guests and {overhead} for SRv6)",
+                uplink.name, uplink.mtu
+            ));
+        }
+        Ok(route)
+    }
+}

@@ -1,0 +1,159 @@
+//! The routes of a forwarder's status socket.
+
+use std::{
+    convert::Infallible,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
+
+use axum::{
+    Json, Router,
+    body::Body,
+    extract::State,
+    http::StatusCode,
+    routing::{get, post},
+};
+use segue_api::{
+    Argument,
+    client::Refusal,
+    metrics::Page,
+    report::{GraphNode, LocationReport, Report},
+    watch::{CaptureRequest, Filter, TraceRequest},
+};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio_stream::{StreamExt, wrappers::ReceiverStream};
+
+use crate::{
+    watch::{self, Matcher},
+    worker::{Forwarder, Workers},
+};
+
+/// Asks for a reload, and takes its outcome.
+pub type Reload = oneshot::Sender<Result<(), String>>;
+
+type Refused = (StatusCode, Json<Refusal>);
+
+fn refused(error: impl Into<String>) -> Refused {
+    (StatusCode::CONFLICT, Json(Refusal { error: error.into() }))
+}
+
+#[derive(Clone)]
+pub struct Status {
+    pub connected: Arc<AtomicBool>,
+    workers: Workers,
+    reload: mpsc::Sender<Reload>,
+    tracing: Arc<Semaphore>,
+    capturing: Arc<Semaphore>,
+}
+
+impl Status {
+    pub fn new(workers: Workers, reload: mpsc::Sender<Reload>) -> Self {
+        let [tracing, capturing] = [1, 1].map(|turns| Arc::new(Semaphore::new(turns)));
+        Self { connected: Arc::default(), workers, reload, tracing, capturing }
+    }
+
+    pub fn metrics(&self) -> Router {
+        Router::new().route("/metrics", get(metrics)).with_state(self.clone())
+    }
+
+    pub fn routes(&self) -> Router {
+        Router::new()
+            .route("/v1/report", get(async |State(status): State<Self>| Json(status.report())))
+            .route("/v1/locations", get(locations))
+            .route("/v1/graph", get(graph))
+            .route("/v1/trace", post(trace))
+            .route("/v1/capture", post(capture))
+            .route("/v1/reload", post(reload))
+            .with_state(self.clone())
+            .merge(self.metrics())
+    }
+
+    fn report(&self) -> Report {
+        Report { connected: self.connected.load(Relaxed), ..self.workers.report() }
+    }
+
+    fn matcher(&self, filter: Filter) -> Result<Matcher, Refused> {
+        self.workers
+            .first()
+            .call(|forwarder| Matcher::new(filter, &forwarder.plane))
+            .map_err(refused)
+    }
+}
+
+async fn metrics(State(status): State<Status>) -> Page {
+    super::metrics::page(&status.report())
+}
+
+async fn graph(State(status): State<Status>) -> Json<Vec<GraphNode>> {
+    Json(status.workers.first().call(|forwarder| forwarder.graph.layout()))
+}
+
+async fn locations(State(status): State<Status>) -> Result<Body, Refused> {
+    let copy =
+        |Forwarder { plane, .. }: &mut Forwarder| (plane.locations.clone(), plane.routes.clone());
+    let (locations, routes) = status.workers.first().call(copy);
+    // A million of them take longer than the controller waits for a heartbeat.
+    let text = tokio::task::spawn_blocking(move || {
+        let vms = locations.iter().map(|(block, entry)| {
+            let argument = Argument { network: block.network, ..Argument::default() };
+            (block, entry.policy.iter().flat_map(|policy| policy.sids(argument)).collect(), false)
+        });
+        let all = vms.chain(routes.into_iter().map(|route| (route.block, route.segments, true)));
+        let mut reports: Vec<_> = all
+            .map(|(block, segments, configured)| LocationReport {
+                network: block.network,
+                address: block.prefix,
+                segments,
+                configured,
+            })
+            .collect();
+        reports.sort_by_key(|report| (report.network, report.address));
+        serde_json::to_vec(&reports).unwrap_or_default()
+    });
+    text.await.map(Body::from).map_err(|error| refused(error.to_string()))
+}
+
+async fn reload(State(status): State<Status>) -> Result<Json<()>, Refused> {
+    let (reply, outcome) = oneshot::channel();
+    let _ = status.reload.send(reply).await;
+    outcome.await.unwrap_or(Err("the daemon is ending".into())).map(Json).map_err(refused)
+}
+
+async fn trace(
+    State(status): State<Status>,
+    Json(TraceRequest { filter, count }): Json<TraceRequest>,
+) -> Result<Body, Refused> {
+    if !(1..=TraceRequest::MAX_COUNT).contains(&count) {
+        return Err(refused(format!("a trace is of 1 to {} packets", TraceRequest::MAX_COUNT)));
+    }
+    let (turn, matcher) = (turn(&status.tracing, "trace").await?, status.matcher(filter)?);
+    let (lines, body) = pipe();
+    tokio::spawn(watch::trace::start(status.workers, turn, matcher, count, lines));
+    Ok(body)
+}
+
+async fn capture(
+    State(status): State<Status>,
+    Json(request): Json<CaptureRequest>,
+) -> Result<Body, Refused> {
+    let matcher = status.matcher(request.filter.clone())?;
+    let (turn, (file, body)) = (turn(&status.capturing, "capture").await?, pipe());
+    tokio::spawn(watch::capture::start(status.workers, turn, matcher, request, file));
+    Ok(body)
+}
+
+/// Waits a moment, for a reader that has just gone may not have been noticed yet.
+async fn turn(turns: &Arc<Semaphore>, what: &str) -> Result<OwnedSemaphorePermit, Refused> {
+    let turn = tokio::time::timeout(segue_api::link::HEARTBEAT, turns.clone().acquire_owned());
+    turn.await
+        .ok()
+        .and_then(Result::ok)
+        .ok_or_else(|| refused(format!("another {what} is running")))
+}
+
+fn pipe() -> (mpsc::Sender<Vec<u8>>, Body) {
+    let (sender, chunks) = mpsc::channel(4);
+    (sender, Body::from_stream(ReceiverStream::new(chunks).map(Ok::<_, Infallible>)))
+}

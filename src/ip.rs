@@ -1,0 +1,161 @@
+//! What nodes ask of a packet of either family. An IPv4 address is given in its mapped form.
+
+use std::net::Ipv6Addr;
+
+use ipnet::Ipv6Net;
+
+use crate::{
+    graph::DropReason,
+    ipv4,
+    ipv6::{self, Link},
+};
+
+/// Protocol numbers.
+pub const IPV4: u8 = 4;
+pub const TCP: u8 = 6;
+pub const UDP: u8 = 17;
+pub const IPV6: u8 = 41;
+
+#[inline]
+pub fn is_ipv4(packet: &[u8]) -> bool {
+    packet.first().is_some_and(|byte| byte >> 4 == 4)
+}
+
+#[inline]
+pub fn source(packet: &[u8]) -> Result<Ipv6Addr, DropReason> {
+    Ok(match is_ipv4(packet) {
+        true => ipv4::header(packet)?.source().to_ipv6_mapped(),
+        false => ipv6::header(packet)?.source(),
+    })
+}
+
+#[inline]
+pub fn destination(packet: &[u8]) -> Result<Ipv6Addr, DropReason> {
+    Ok(match is_ipv4(packet) {
+        true => ipv4::header(packet)?.destination().to_ipv6_mapped(),
+        false => ipv6::header(packet)?.destination(),
+    })
+}
+
+/// Source and destination, as they lie in the header.
+#[inline]
+pub fn addresses(packet: &[u8]) -> &[u8] {
+    packet.get(if is_ipv4(packet) { 12..20 } else { 8..40 }).unwrap_or_default()
+}
+
+#[inline]
+pub fn spend_hop(packet: &mut [u8]) -> Result<(), Problem> {
+    if is_ipv4(packet) { ipv4::spend_hop(packet) } else { ipv6::header_mut(packet)?.spend_hop() }
+}
+
+/// The protocol and offset of the upper-layer header. A fragment is taken to have none.
+#[inline]
+pub fn upper_layer(packet: &[u8]) -> Option<(u8, usize)> {
+    if is_ipv4(packet) {
+        let header = ipv4::header(packet).ok()?;
+        return (!header.is_fragment()).then(|| (header.protocol(), header.header_len()));
+    }
+    let upper = Link::first(packet).ok()?.seek(packet, |kind| kind == ipv6::FRAGMENT).ok()??;
+    (upper.kind != ipv6::FRAGMENT).then_some((upper.kind, upper.offset))
+}
+
+/// A hash of addresses, protocol and ports. It is the same on every node, and each use takes other
+/// bits of it, so that one choice does not decide the next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Flow(u64);
+
+impl Flow {
+    #[inline]
+    pub fn of(packet: &[u8]) -> Self {
+        let transport = match upper_layer(packet) {
+            Some((protocol @ (TCP | UDP), offset)) => {
+                (packet.get(offset..)).and_then(<[u8]>::first_chunk).map_or(0, |&ports| {
+                    u64::from(u32::from_le_bytes(ports)) << 8 | u64::from(protocol)
+                })
+            }
+            _ => 0,
+        };
+        let words = addresses(packet).as_chunks().0.iter().copied().map(u64::from_le_bytes);
+        Self(words.chain([transport, 0]).fold(0, mix))
+    }
+
+    /// Of a steered packet, whose label stands for its flow.
+    #[inline]
+    pub fn labelled(label: u32) -> Self {
+        Self(mix(mix(0, label.into()), 0))
+    }
+
+    /// Never zero, which means that there is no label (RFC 6437).
+    #[inline]
+    pub fn label(self) -> u32 {
+        (self.0 as u32 & 0xf_ffff).max(1)
+    }
+
+    /// One of `count` gateways or queues.
+    #[inline]
+    pub fn pick(self, count: usize) -> usize {
+        (usize::from((self.0 >> 24) as u16) * count) >> 16
+    }
+
+    /// One of 64 lanes, over which next hops are dealt.
+    #[inline]
+    pub fn lane(self) -> u8 {
+        (self.0 >> 58) as u8
+    }
+}
+
+#[inline]
+fn mix(state: u64, word: u64) -> u64 {
+    let product = u128::from(state ^ word ^ 0x243f_6a88_85a3_08d3) * 0x9e37_79b9_7f4a_7c15;
+    product as u64 ^ (product >> 64) as u64
+}
+
+/// A few prefixes, kept in the form that is quickest to compare with.
+#[derive(Clone, Default)]
+pub struct Prefixes(Vec<(u128, u128)>);
+
+impl FromIterator<Ipv6Net> for Prefixes {
+    fn from_iter<I: IntoIterator<Item = Ipv6Net>>(prefixes: I) -> Self {
+        Self(prefixes.into_iter().map(|net| (word(net.network()), word(net.netmask()))).collect())
+    }
+}
+
+impl Prefixes {
+    #[inline]
+    pub fn contains(&self, address: Ipv6Addr) -> bool {
+        self.0.iter().any(|&(network, mask)| word(address) & mask == network)
+    }
+}
+
+/// An address as it lies in memory, for comparing without swapping bytes.
+#[inline]
+fn word(address: Ipv6Addr) -> u128 {
+    u128::from_ne_bytes(address.octets())
+}
+
+/// Why a packet cannot go on, and what its sender is to be told (RFC 792 and RFC 4443).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Problem {
+    Silent(DropReason),
+    TimeExceeded,
+    TooBig { mtu: u16 },
+    PortUnreachable,
+    Parameter { reason: DropReason, code: u8, pointer: u16 },
+}
+
+impl Problem {
+    pub fn reason(self) -> DropReason {
+        match self {
+            Self::Silent(reason) | Self::Parameter { reason, .. } => reason,
+            Self::TimeExceeded => DropReason::HopLimit,
+            Self::TooBig { .. } => DropReason::TooBig,
+            Self::PortUnreachable => DropReason::NoSegmentsLeft,
+        }
+    }
+}
+
+impl From<DropReason> for Problem {
+    fn from(reason: DropReason) -> Self {
+        Self::Silent(reason)
+    }
+}

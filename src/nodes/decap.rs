@@ -1,0 +1,60 @@
+//! Takes a packet out of its tunnel (RFC 8986, sections 4.16.3 and 4.1.1).
+
+use crate::{
+    graph::{DropReason, Node},
+    ip::{self, Problem},
+    ipv4, ipv6,
+    plane::{Packet, Plane},
+    srv6::{self, Progress, marker},
+};
+
+crate::edges! { pub enum Next { Locate, Ping } }
+
+const ECHO_REQUEST: u8 = 128;
+
+pub struct Decap;
+
+impl Node<Plane> for Decap {
+    const NAME: &'static str = "decap";
+    type Next = Next;
+
+    #[inline]
+    fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Next, DropReason> {
+        decapsulate(packet, plane).map_err(|problem| plane.reject(packet, problem))
+    }
+}
+
+#[inline(always)]
+fn decapsulate(packet: &mut Packet, plane: &Plane) -> Result<Next, Problem> {
+    let (mut payload, tag) = match Progress::of(packet)? {
+        Progress::OnTheWay(srh) => (srh.payload(), Some(srh.tag())),
+        Progress::Arrived { payload, tag } => (payload, tag),
+    };
+    if payload.is_extension() {
+        let upper = payload.seek(packet, |kind| kind == ipv6::FRAGMENT)?;
+        payload = upper.filter(|upper| !upper.is_extension()).ok_or(DropReason::NoSegmentsLeft)?;
+    }
+    let inner = &packet[payload.offset..];
+    let (len, routable) = match payload.kind {
+        ip::IPV4 => (ipv4::checked_len(inner)?, segue_api::is_routable(ip::destination(inner)?)),
+        ip::IPV6 => {
+            let len = ipv6::checked_len(inner)?;
+            ipv6::refuse_routing_header(&inner[..len])?;
+            (len, ipv6::is_routable(ip::destination(inner)?) || marker::token(inner).is_some())
+        }
+        ipv6::ICMP if inner.first() == Some(&ECHO_REQUEST) => return Ok(Next::Ping),
+        _ => return Err(srv6::ends_here(payload)),
+    };
+    if !routable || !segue_api::is_routable(ip::source(inner)?) {
+        return Err(DropReason::BadAddress.into());
+    }
+    if plane.settings.fabric.contains(ip::destination(inner)?) {
+        return Err(DropReason::FabricAddress.into());
+    }
+    // Without an SRH, the tag came in the SID's argument.
+    packet.meta_mut().tag = tag.unwrap_or(packet.meta().tag);
+    packet.strip(payload.offset);
+    packet.truncate(len);
+    ip::spend_hop(packet)?;
+    Ok(Next::Locate)
+}

@@ -1,0 +1,68 @@
+//! Checks the IP header, drops Ethernet padding, and sorts packets by who sent them.
+
+use crate::{
+    graph::{DropReason, Node},
+    ip, ipv4, ipv6,
+    plane::{Origin, Packet, Plane},
+};
+
+crate::edges! {
+    pub enum Next {
+        Fabric,
+        /// From a guest or from the outside.
+        Edge,
+        /// From a guest, and not to be forwarded.
+        LinkLocal,
+    }
+}
+
+pub struct Ipv6Input;
+
+impl Node<Plane> for Ipv6Input {
+    const NAME: &'static str = "ipv6-input";
+    type Next = Next;
+
+    #[inline]
+    fn process(&mut self, packet: &mut Packet, _: &mut Plane) -> Result<Next, DropReason> {
+        let (len, header) = (ipv6::checked_len(packet)?, ipv6::header(packet)?);
+        let routable = ipv6::is_routable(header.source())
+            && ipv6::is_routable(header.destination())
+            && !(packet.meta().origin == Origin::Guest && is_solicitation(&packet[..len]));
+        sort(packet, len, routable)
+    }
+}
+
+/// A guest probes a neighbour that it knows by unicast (RFC 4861, section 7.3.3).
+#[inline]
+fn is_solicitation(packet: &[u8]) -> bool {
+    packet.get(6) == Some(&ipv6::ICMP) && packet.get(ipv6::HEADER_LEN) == Some(&135)
+}
+
+pub struct Ipv4Input;
+
+impl Node<Plane> for Ipv4Input {
+    const NAME: &'static str = "ipv4-input";
+    type Next = Next;
+
+    #[inline]
+    fn process(&mut self, packet: &mut Packet, _: &mut Plane) -> Result<Next, DropReason> {
+        let len = ipv4::checked_len(packet)?;
+        let ends = [ip::source(packet)?, ip::destination(packet)?];
+        sort(packet, len, ends.into_iter().all(segue_api::is_routable))
+    }
+}
+
+#[inline(always)]
+fn sort(packet: &mut Packet, len: usize, routable: bool) -> Result<Next, DropReason> {
+    let padding = packet.len() - len;
+    packet.truncate(len);
+    match (packet.meta().origin, routable) {
+        (Origin::Guest, _) => {
+            packet.meta_mut().offload = packet.meta().offload.checked(packet, padding)?;
+            Ok(if routable { Next::Edge } else { Next::LinkLocal })
+        }
+        (Origin::Outside, true) => Ok(Next::Edge),
+        (_, true) => Ok(Next::Fabric),
+        (_, false) => Err(DropReason::BadAddress),
+    }
+}

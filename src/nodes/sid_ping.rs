@@ -1,0 +1,47 @@
+//! Answers an echo request to a SID (RFC 9259, section 3.1).
+
+use crate::{
+    checksum::Sum,
+    graph::{Done, DropReason, Node},
+    ip::{self, Problem},
+    ipv6::{self, Link},
+    plane::{Packet, Plane},
+    srv6,
+};
+
+const ECHO_REQUEST: u8 = 128;
+const ECHO_REPLY: u8 = 129;
+const HOP_LIMIT: u8 = 64;
+
+pub struct SidPing;
+
+impl Node<Plane> for SidPing {
+    const NAME: &'static str = "sid-ping";
+    type Next = Done;
+
+    fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Done, DropReason> {
+        answer(packet, plane).map_err(|problem| plane.reject(packet, problem))
+    }
+}
+
+fn answer(packet: &mut Packet, plane: &Plane) -> Result<Done, Problem> {
+    let (kind, offset) = ip::upper_layer(packet).ok_or(DropReason::NoSegmentsLeft)?;
+    let (header, message) = (ipv6::header(packet)?, &packet[offset..]);
+    let (sender, sid) = (header.source(), header.destination());
+    let sum = Sum::pseudo_header(ip::addresses(packet), ipv6::ICMP, message.len());
+    let is_request = kind == ipv6::ICMP && message.len() >= 8 && message[0] == ECHO_REQUEST;
+    if !is_request || !sum.and(message).is_intact() || !plane.settings.fabric.contains(sender) {
+        return Err(srv6::ends_here(Link { kind, offset, named_at: 0 }));
+    }
+
+    packet.strip(offset - ipv6::HEADER_LEN);
+    let (header, message) = packet.split_at_mut(ipv6::HEADER_LEN);
+    let [high, low] = (message.len() as u16).to_be_bytes();
+    header[..8].copy_from_slice(&[0x60, 0, 0, 0, high, low, ipv6::ICMP, HOP_LIMIT]);
+    header[8..24].copy_from_slice(&sid.octets());
+    header[24..].copy_from_slice(&sender.octets());
+    message[..4].copy_from_slice(&[ECHO_REPLY, 0, 0, 0]);
+    let checksum = sum.and(message).checksum();
+    message[2..4].copy_from_slice(&checksum);
+    Ok(Done::Done)
+}

@@ -1,0 +1,32 @@
+//! Chooses how a packet's policy is put on it. Only IPv6 of the default network can do without a
+//! tunnel.
+
+use segue_api::NetworkId;
+
+use crate::{
+    graph::{DropReason, Node},
+    ip,
+    plane::{Packet, Plane},
+    srv6::{Policy, Steering},
+};
+
+crate::edges! { pub enum Next { Insert, Encap } }
+
+pub struct Steer;
+
+impl Node<Plane> for Steer {
+    const NAME: &'static str = "steer";
+    type Next = Next;
+
+    #[inline]
+    fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Next, DropReason> {
+        let steering = match packet.meta().policy {
+            Some(Policy::Static(index)) => plane.routes[usize::from(index)].steering,
+            _ => plane.steering,
+        };
+        let inserts = steering == Steering::Insert
+            && packet.meta().network == NetworkId::DEFAULT
+            && !segue_api::is_ipv4(ip::destination(packet)?);
+        Ok(if inserts { Next::Insert } else { Next::Encap })
+    }
+}

@@ -1,0 +1,62 @@
+//! The notes that travel with a packet.
+
+use segue_api::{NetworkId, link::Tag};
+
+use super::{NextHop, PortId, Side, WorkerId};
+use crate::{offload::Offload, srv6::Policy};
+
+/// Where a packet entered this node.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Origin {
+    #[default]
+    Fabric,
+    Outside,
+    Guest,
+    /// Made here.
+    Local,
+    /// Has waited at a gate, after passing every other check.
+    Gate,
+}
+
+crate::edges! {
+    /// The node at which another worker goes on with a packet.
+    #[derive(Default)]
+    pub enum Resume { LocalSid, Tour, Fwp, #[default] Locate, MarkerReturn, PortOutput }
+}
+
+/// What earlier nodes found out about a packet.
+#[derive(Clone, Copy, Default)]
+pub struct Meta {
+    pub origin: Origin,
+    /// The packet begins with an Ethernet header.
+    pub framed: bool,
+    pub network: NetworkId,
+    pub offload: Offload,
+    /// The port that the packet came from, and later the one it goes to.
+    pub port: PortId,
+    /// The packet is for the port here, if there is one, even while its link is down.
+    pub stays: bool,
+    pub policy: Option<Policy>,
+    /// Of the SRH that the packet came with, and later of the one it gets.
+    pub tag: Tag,
+    /// The side that the packet is to leave by.
+    pub side: Side,
+    pub next_hop: NextHop,
+    /// Where a packet that is handed off goes.
+    pub worker: WorkerId,
+    pub resume: Resume,
+    /// How many workers an end marker has visited.
+    pub visits: u8,
+    /// The packet's number in a trace, or zero.
+    pub trace: u16,
+    pub captured: bool,
+}
+
+const _: () = assert!(size_of::<Meta>() <= 52, "the notes share a cache line with the lengths");
+
+impl Meta {
+    #[inline]
+    pub fn hand_to(&mut self, worker: WorkerId, resume: Resume) {
+        (self.worker, self.resume) = (worker, resume);
+    }
+}

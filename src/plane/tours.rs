@@ -1,0 +1,81 @@
+//! Keeping an end marker behind the packets that came before it, where an uplink has several
+//! receive queues.
+//!
+//! Those packets may still lie in any queue. So the marker visits each worker in turn, and stays
+//! with it until that worker has found its queues empty and has handed on what it took from them.
+
+use std::collections::VecDeque;
+
+use arrayvec::ArrayVec;
+
+use super::{Batch, Crew, Meta, Packet, Resume, WorkerId};
+use crate::{
+    graph::DropReason,
+    ip::Prefixes,
+    srv6::{Millis, marker},
+};
+
+const MAX_VISITORS: usize = 1024;
+/// A marker with the longest headers fits.
+const MAX_LEN: usize = 160;
+/// Queues that are never found empty have been read through in this time.
+const PATIENCE_MS: u32 = 50;
+
+struct Visitor {
+    bytes: ArrayVec<u8, MAX_LEN>,
+    meta: Meta,
+    since: Millis,
+    emptied: u64,
+}
+
+#[derive(Default)]
+pub struct Tours {
+    visitors: VecDeque<Visitor>,
+    /// How often the fabric's queues have been found empty.
+    pub emptied: u64,
+}
+
+impl Tours {
+    /// Whether the packet is a marker, or a tunnel with one, that has not made its tour.
+    #[inline]
+    pub fn suits(packet: &Packet, fabric: &Prefixes) -> bool {
+        packet.len() <= MAX_LEN
+            && packet.meta().visits == 0
+            && marker::is_carried_by(packet, fabric)
+    }
+
+    pub fn held(&self) -> usize {
+        self.visitors.len()
+    }
+
+    pub fn park(&mut self, packet: &Packet, now: Millis) -> Result<(), DropReason> {
+        let bytes = packet[..].try_into().or(Err(DropReason::FrameTooLong))?;
+        if self.visitors.len() == MAX_VISITORS {
+            return Err(DropReason::HoldFull);
+        }
+        let (meta, emptied) = (*packet.meta(), self.emptied);
+        self.visitors.push_back(Visitor { bytes, meta, since: now, emptied });
+        Ok(())
+    }
+
+    /// Pushes the markers that may go on, each addressed to the next worker.
+    pub fn release(&mut self, batch: &mut Batch<'_>, crew: &Crew, now: Millis) {
+        // A ring's first read may go by an old copy of its index.
+        let may_go = |visitor: &mut Visitor| {
+            self.emptied >= visitor.emptied + 2 || now.since(visitor.since) > PATIENCE_MS
+        };
+        while batch.room() > 0
+            && !crew.is_congested()
+            && let Some(Visitor { bytes, mut meta, .. }) = self.visitors.pop_front_if(may_go)
+        {
+            meta.visits += 1;
+            let is_over = usize::from(meta.visits) == crew.size();
+            meta.worker = WorkerId((crew.me.0 + 1) % crew.size() as u8);
+            meta.resume = if is_over { Resume::LocalSid } else { Resume::Tour };
+            batch.push(|packet| {
+                *packet.meta_mut() = meta;
+                packet.copy_from(&bytes)
+            });
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! Reading each worker's counters, and adding them up.
+
+use std::collections::BTreeMap;
+
+use segue_api::{
+    Function,
+    report::{PortReport, Report, SidReport, Totals, WorkerReport},
+};
+
+use crate::{
+    plane::{Plane, Uplink},
+    worker::Forwarder,
+};
+
+/// What one worker knows.
+pub struct Part {
+    report: Report,
+    /// Packets that other workers handed to it.
+    taken: u64,
+}
+
+impl Part {
+    pub fn of(Forwarder { graph, plane, cpu }: &Forwarder) -> Self {
+        let Plane { ports, uplinks, gates, crew, millis: now, .. } = plane;
+        let nodes = graph.report();
+        let (from_guests, to_guests) = ports.totals();
+        let totals = Totals {
+            received: from_guests + uplinks.iter().map(|uplink| uplink.received).sum::<u64>(),
+            generated: plane.errors.generated + gates.sent + plane.finisher.generated + ports.told,
+            sent: to_guests
+                + gates.returned
+                + uplinks.iter().map(|uplink| uplink.sent).sum::<u64>(),
+            held: plane.held() as u64,
+            dropped: nodes.iter().flat_map(|node| node.drops.values()).sum(),
+        };
+        let sids = Function::ALL.into_iter().zip(plane.sids).map(|(function, counts)| SidReport {
+            sid: plane.settings.locator.sid(function),
+            function: function.name().into(),
+            packets: counts.packets,
+            bytes: counts.bytes,
+        });
+        let worker =
+            WorkerReport { cpu: *cpu, received: totals.received, handed_off: crew.handed_off };
+        let report = Report {
+            totals,
+            nodes,
+            workers: vec![worker],
+            ports: ports.report(*now),
+            uplinks: uplinks.iter().map(Uplink::report).collect(),
+            sids: sids.collect(),
+            waits: plane.fib.report(*now).chain(gates.report(*now)).collect(),
+            hold_bytes: ports.hold_bytes() as u64,
+            locations: plane.locations.count() as u64,
+            marker_timeouts: gates.timeouts,
+            connected: false,
+        };
+        Self { report, taken: crew.taken }
+    }
+}
+
+/// `parts` are in the order of the workers.
+pub fn sum(parts: Vec<Part>) -> Report {
+    let taken: u64 = parts.iter().map(|part| part.taken).sum();
+    let ports = sum_ports(&parts);
+    let mut whole = parts.into_iter().map(|part| part.report).reduce(add).unwrap_or_default();
+    let handed_off: u64 = whole.workers.iter().map(|worker| worker.handed_off).sum();
+    // A later worker may have taken packets that an earlier one received after it was read.
+    whole.totals.held += handed_off.saturating_sub(taken);
+    whole.totals.received += taken.saturating_sub(handed_off);
+    Report { ports, ..whole }
+}
+
+/// Each port as its home worker has it, with what the others have read from its guest.
+fn sum_ports(parts: &[Part]) -> Vec<PortReport> {
+    let copies = || {
+        let parts = parts.iter().enumerate();
+        parts.flat_map(|(worker, part)| {
+            part.report.ports.iter().map(move |port| (port.worker == worker, port))
+        })
+    };
+    let homes = copies().filter(|&(is_home, _)| is_home);
+    let mut ports: BTreeMap<_, _> = homes.map(|(_, port)| (&port.vm, port.clone())).collect();
+    for (_, copy) in copies().filter(|&(is_home, _)| !is_home) {
+        if let Some(port) = ports.get_mut(&copy.vm) {
+            port.from_guest += copy.from_guest;
+            port.unsegmented += copy.unsegmented;
+            port.fault = port.fault.take().or_else(|| copy.fault.clone());
+        }
+    }
+    ports.into_values().collect()
+}
+
+fn add(mut whole: Report, part: Report) -> Report {
+    let add_drops = |into: &mut BTreeMap<String, u64>, drops: BTreeMap<String, u64>| {
+        drops.into_iter().for_each(|(reason, count)| *into.entry(reason).or_default() += count);
+    };
+    whole.totals.received += part.totals.received;
+    whole.totals.generated += part.totals.generated;
+    whole.totals.sent += part.totals.sent;
+    whole.totals.held += part.totals.held;
+    whole.totals.dropped += part.totals.dropped;
+    for (node, other) in whole.nodes.iter_mut().zip(part.nodes) {
+        node.vectors += other.vectors;
+        node.packets += other.packets;
+        node.cycles += other.cycles;
+        add_drops(&mut node.drops, other.drops);
+    }
+    for (uplink, other) in whole.uplinks.iter_mut().zip(part.uplinks) {
+        uplink.received += other.received;
+        uplink.sent += other.sent;
+        add_drops(&mut uplink.socket_drops, other.socket_drops);
+    }
+    for (sid, other) in whole.sids.iter_mut().zip(part.sids) {
+        sid.packets += other.packets;
+        sid.bytes += other.bytes;
+    }
+    whole.workers.extend(part.workers);
+    whole.waits.extend(part.waits);
+    whole.hold_bytes += part.hold_bytes;
+    whole.marker_timeouts += part.marker_timeouts;
+    whole
+}

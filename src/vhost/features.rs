@@ -1,0 +1,96 @@
+//! The feature bits that a port offers, and what those that a guest accepts mean.
+
+use vhost::vhost_user::message::VhostUserVirtioFeatures;
+use virtio_bindings::{
+    virtio_config::{VIRTIO_F_ANY_LAYOUT, VIRTIO_F_VERSION_1},
+    virtio_net::{
+        VIRTIO_NET_F_CSUM, VIRTIO_NET_F_GUEST_ANNOUNCE, VIRTIO_NET_F_GUEST_CSUM,
+        VIRTIO_NET_F_GUEST_TSO4, VIRTIO_NET_F_GUEST_TSO6, VIRTIO_NET_F_HOST_TSO4,
+        VIRTIO_NET_F_HOST_TSO6, VIRTIO_NET_F_MQ, VIRTIO_NET_F_MRG_RXBUF, VIRTIO_NET_F_MTU,
+    },
+    virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC},
+};
+
+use super::{frames::Framing, ring::RingFeatures};
+use crate::{ip, offload::Offload};
+
+const LOG_ALL: u64 = VhostUserVirtioFeatures::LOG_ALL.bits();
+const PROTOCOL_FEATURES: u64 = VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits();
+
+/// By the names of QEMU's device properties.
+const OFFLOADS: [(u32, &str); 6] = [
+    (VIRTIO_NET_F_CSUM, "csum"),
+    (VIRTIO_NET_F_HOST_TSO4, "host_tso4"),
+    (VIRTIO_NET_F_HOST_TSO6, "host_tso6"),
+    (VIRTIO_NET_F_GUEST_CSUM, "guest_csum"),
+    (VIRTIO_NET_F_GUEST_TSO4, "guest_tso4"),
+    (VIRTIO_NET_F_GUEST_TSO6, "guest_tso6"),
+];
+
+/// The same on every host, or a guest could not move between them.
+pub const OFFERED_FEATURES: u64 = 1 << VIRTIO_F_VERSION_1
+    | 1 << VIRTIO_F_ANY_LAYOUT
+    | 1 << VIRTIO_RING_F_EVENT_IDX
+    | 1 << VIRTIO_RING_F_INDIRECT_DESC
+    | 1 << VIRTIO_NET_F_MRG_RXBUF
+    | 1 << VIRTIO_NET_F_GUEST_ANNOUNCE
+    | 1 << VIRTIO_NET_F_MTU
+    | 1 << VIRTIO_NET_F_MQ
+    | 1 << VIRTIO_NET_F_CSUM
+    | 1 << VIRTIO_NET_F_HOST_TSO4
+    | 1 << VIRTIO_NET_F_HOST_TSO6
+    | 1 << VIRTIO_NET_F_GUEST_CSUM
+    | 1 << VIRTIO_NET_F_GUEST_TSO4
+    | 1 << VIRTIO_NET_F_GUEST_TSO6
+    | LOG_ALL
+    | PROTOCOL_FEATURES;
+
+#[derive(Clone, Copy, Default)]
+pub struct Features(pub u64);
+
+impl Features {
+    fn has(self, bit: u32) -> bool {
+        self.0 & 1 << bit != 0
+    }
+
+    pub fn logging(self) -> bool {
+        self.0 & LOG_ALL != 0
+    }
+
+    /// The front end does not enable rings one by one.
+    pub fn always_enabled(self) -> bool {
+        self.0 & PROTOCOL_FEATURES == 0
+    }
+
+    pub fn multiqueue(self) -> bool {
+        self.has(VIRTIO_NET_F_MQ) && !self.always_enabled()
+    }
+
+    pub fn framing(self) -> Framing {
+        let mergeable = self.has(VIRTIO_NET_F_MRG_RXBUF);
+        let header_len = if mergeable || self.has(VIRTIO_F_VERSION_1) { 12 } else { 10 };
+        Framing { header_len, mergeable }
+    }
+
+    pub fn of_rings(self) -> RingFeatures {
+        RingFeatures {
+            event_index: self.has(VIRTIO_RING_F_EVENT_IDX),
+            indirect: self.has(VIRTIO_RING_F_INDIRECT_DESC),
+        }
+    }
+
+    pub fn accepts(self, packet: &[u8], offload: Offload) -> bool {
+        let segments =
+            if ip::is_ipv4(packet) { VIRTIO_NET_F_GUEST_TSO4 } else { VIRTIO_NET_F_GUEST_TSO6 };
+        match offload {
+            Offload::None => true,
+            Offload::Checksum { .. } => self.has(VIRTIO_NET_F_GUEST_CSUM),
+            Offload::Segment { .. } => self.has(VIRTIO_NET_F_GUEST_CSUM) && self.has(segments),
+            Offload::Fragment { .. } => false,
+        }
+    }
+
+    pub fn offloads(self) -> Vec<String> {
+        OFFLOADS.iter().filter(|&&(bit, _)| self.has(bit)).map(|&(_, name)| name.into()).collect()
+    }
+}

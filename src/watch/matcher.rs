@@ -1,0 +1,55 @@
+//! Deciding whether a packet is one that the operator asked for.
+
+use std::net::Ipv6Addr;
+
+use segue_api::{Locator, NetworkId, Prefix, watch::Filter};
+
+use super::headers::Headers;
+use crate::plane::{Origin, Packet, Plane, PortId};
+
+#[derive(Clone)]
+pub struct Matcher {
+    filter: Filter,
+    vm: Option<(PortId, NetworkId, Vec<Prefix>)>,
+    locator: Locator,
+}
+
+impl Matcher {
+    pub fn new(filter: Filter, plane: &Plane) -> Result<Self, String> {
+        let vm = filter.vm.as_ref().map(|name| {
+            let found = plane.ports.find(name).and_then(|id| Some((id, plane.ports.get(id)?)));
+            let (id, port) =
+                found.ok_or_else(|| format!("{name} has no port here; filter by its address"))?;
+            Ok::<_, String>((id, port.network.id, port.vm.prefixes().collect()))
+        });
+        Ok(Self { vm: vm.transpose()?, filter, locator: plane.settings.locator })
+    }
+
+    pub fn matches(&self, packet: &Packet) -> bool {
+        let (meta, Filter { address, network: wanted, protocol, port, .. }) =
+            (packet.meta(), &self.filter);
+        let Headers { layers, arp, .. } = Headers::of(packet, meta.framed);
+        let sid = layers.first().and_then(|outer| self.locator.function(outer.destination));
+        let network = match sid {
+            Some((_, argument)) if meta.origin == Origin::Fabric => argument.network,
+            _ => meta.network,
+        };
+        let has = |prefix: &Prefix| {
+            let ends = layers.iter().flat_map(|layer| {
+                let last = layer.srh.map(|(_, list)| Ipv6Addr::from(list[0]));
+                [layer.source, layer.destination].into_iter().chain(last)
+            });
+            ends.chain(arp.into_iter().flatten()).any(|ip| prefix.contains(ip))
+        };
+        let is_of_vm = |(port, home, prefixes): &(PortId, NetworkId, Vec<Prefix>)| {
+            (meta.origin == Origin::Guest && meta.port == *port)
+                || (network == *home && prefixes.iter().any(has))
+        };
+        let mut ports = layers.iter().filter_map(|layer| layer.ports).flatten();
+        address.as_ref().is_none_or(has)
+            && wanted.is_none_or(|wanted| wanted == network)
+            && self.vm.as_ref().is_none_or(is_of_vm)
+            && protocol.is_none_or(|wanted| layers.iter().any(|it| it.protocol == Some(wanted)))
+            && port.is_none_or(|wanted| ports.any(|port| port == wanted))
+    }
+}

@@ -1,0 +1,46 @@
+//! Showing an operator the packets that pass: a trace of their way, or a capture of their bytes.
+//!
+//! Workers never wait for the reader. While nobody watches, nothing of this runs.
+
+pub mod capture;
+mod headers;
+mod matcher;
+pub mod trace;
+
+use tokio::sync::OwnedSemaphorePermit;
+
+pub use self::matcher::Matcher;
+use crate::{
+    graph::Observer,
+    plane::{Meta, WorkerId},
+    worker::Workers,
+};
+
+/// An observer on every worker, for as long as this lives.
+struct Watching {
+    name: &'static str,
+    workers: Workers,
+    _turn: OwnedSemaphorePermit,
+}
+
+impl Watching {
+    fn begin<O: Observer<Meta> + 'static>(
+        name: &'static str,
+        workers: Workers,
+        turn: OwnedSemaphorePermit,
+        observer: impl Fn(WorkerId) -> O,
+    ) -> Self {
+        for (id, worker) in (0..).zip(workers.iter()) {
+            let observer = observer(WorkerId(id));
+            worker.call(move |forwarder| forwarder.graph.observers.add(name, observer));
+        }
+        Self { name, workers, _turn: turn }
+    }
+}
+
+impl Drop for Watching {
+    fn drop(&mut self) {
+        let name = self.name;
+        self.workers.each(move |forwarder| forwarder.graph.observers.remove(name));
+    }
+}
