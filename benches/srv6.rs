@@ -13,7 +13,7 @@ use segue_forwarder::{
     plane::{HoldLimits, Side},
 };
 use segue_testkit::{
-    FrontEnd, HostRig, Nic, Replay, Rig, ip, locator, moving,
+    FrontEnd, HostRig, Nic, Replay, Rig, allow_many_files, ip, locator, moving,
     packets::{CLIENT, udp, with_srh},
     running,
 };
@@ -89,6 +89,14 @@ fn behaviours(criterion: &mut Criterion<Cycles>) {
         let guest = link_up.then(|| host.boot(1, migrating, Nic::default()));
         rows.extend(case(&mut group, name, &host, Side::Fabric, guest));
     }
+
+    allow_many_files();
+    let packet = with_srh(&packet, &[sid(1, Function::Fw)], 0);
+    let mut host = HostRig::with(1, HoldLimits::default(), Replay::new(&packet));
+    host.ignore_reports();
+    let mut guests: Vec<_> =
+        (1..=1000).map(|id| host.boot(id, running(1), Nic::default())).collect();
+    rows.extend(case(&mut group, "fw-1000-ports", &host, Side::Fabric, Some(guests.remove(0))));
     group.finish();
     println!(
         "Cycles per packet, from Ethernet input to rewrite (or up to the port):\n{}",

@@ -125,6 +125,11 @@ impl Prefixes {
     pub fn contains(&self, address: Ipv6Addr) -> bool {
         self.0.iter().any(|&(network, mask)| word(address) & mask == network)
     }
+
+    pub fn overlaps(&self, other: Ipv6Net) -> bool {
+        let (start, own) = (word(other.network()), word(other.netmask()));
+        self.0.iter().any(|&(network, mask)| (start ^ network) & mask & own == 0)
+    }
 }
 
 /// An address as it lies in memory, for comparing without swapping bytes.

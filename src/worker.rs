@@ -41,6 +41,7 @@ impl Forwarder {
     pub fn poll(&mut self, now: Instant) -> usize {
         self.plane.set_time(now);
         self.plane.uplinks.flush();
+        self.plane.crew.begin_round();
         self.graph.poll(&mut self.plane)
     }
 }

@@ -4,7 +4,7 @@ use segue_api::{
     Prefix, Role,
     config::{ConfigError, ConfigFile, Spanned},
 };
-use segue_forwarder::daemon::{NodeConfig, NodeSection, RouteSection, find_interface};
+use segue_forwarder::daemon::{NodeConfig, NodeSection, RouteSection, check_taken};
 use serde::Deserialize;
 
 /// Every packet on its way out is compared with each of these.
@@ -38,9 +38,8 @@ impl Config {
     pub fn load(file: &ConfigFile) -> Result<Self, ConfigError> {
         let Written { node, outside: OutsideSection { interface, vm_prefixes }, routes } =
             file.parse()?;
-        let mut config = node.check(Role::Gateway, routes, file)?;
-        let outside =
-            find_interface(file, "interface", &interface, config.mtu, 0, config.cpus.len())?;
+        let mut config = node.check(Role::Gateway, Some(&interface), routes, file)?;
+        let outside = config.outside.as_ref().expect("it was asked for");
         if config.uplinks.iter().any(|uplink| uplink.index == outside.index) {
             let message =
                 format!("interface {:?} is also an uplink; a gateway needs two", outside.name);
@@ -56,11 +55,12 @@ impl Config {
             ));
         }
         for prefix in prefixes {
+            check_taken(file, vm_prefixes.span(), *prefix, outside)?;
             if let Some(fabric) = config.fabric.iter().find(|other| other.overlaps(*prefix)) {
                 return refuse(format!("VM prefix {prefix} overlaps fabric prefix {fabric}"));
             }
         }
-        (config.outside, config.node.vm_prefixes) = (Some(outside), vm_prefixes.into_inner());
+        config.node.vm_prefixes = vm_prefixes.into_inner();
         Ok(Self(config))
     }
 }

@@ -105,7 +105,7 @@ impl Config {
             );
             return Err(file.error(ports.directory.span(), message));
         }
-        let mut node = node.check(Role::Host, routes, file)?;
+        let mut node = node.check(Role::Host, None, routes, file)?;
         node.node.capacity = capacity;
         node.hold = HoldLimits {
             packets: file.within("packets", &hold.packets, 1, 1 << 24)?,

@@ -84,8 +84,8 @@ impl Host {
     /// Brings the VM's port and socket in line with `placement` and with its QEMU.
     fn arrange(&mut self, placement: &Placement, admitted: bool) -> anyhow::Result<()> {
         let name = &placement.vm.name;
-        if let Some(prefix) = placement.vm.prefixes().find(|it| self.fabric.contains(it.first())) {
-            anyhow::bail!("{prefix} is in a fabric prefix");
+        if let Some(prefix) = placement.vm.prefixes().find(|it| self.fabric.overlaps(it.mapped())) {
+            anyhow::bail!("{prefix} overlaps a fabric prefix");
         }
         let resident = placement.location.includes(&self.here);
         if resident || self.locals.contains_key(name) {

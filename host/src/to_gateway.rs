@@ -7,7 +7,7 @@ use segue_forwarder::{
     graph::{DropReason, Node},
     ip::{self, Flow},
     nodes::Unlocated,
-    plane::{Exits, Origin, Packet, Plane, PortId},
+    plane::{Origin, Packet, Plane, PortId},
     srv6::Millis,
 };
 use tokio::sync::mpsc;
@@ -59,13 +59,17 @@ impl Node<Plane> for ToGateway {
         if may_be_vm && meta.origin == Origin::Guest {
             self.ask(address, meta.port, plane);
         }
-        let gateway = || match &plane.gateways {
-            Exits { all, .. } if all.len() > 1 && !may_be_vm => {
-                Some(all[Flow::of(packet).pick(all.len())])
-            }
-            Exits { turning, .. } => *turning,
+        // Only a gateway knows whether the address is a VM's, and an end marker follows that way.
+        let turning = plane.gateways.turning.filter(|_| may_be_vm);
+        let outbound = || {
+            let all = &plane.gateways.all;
+            let index = if all.len() > 1 { Flow::of(packet).pick(all.len()) } else { 0 };
+            all.get(index).copied()
         };
-        let policy = plane.static_route(address).or_else(gateway).ok_or(DropReason::NoGateway)?;
+        let policy = turning
+            .or_else(|| plane.static_route(address))
+            .or_else(outbound)
+            .ok_or(DropReason::NoGateway)?;
         packet.meta_mut().policy = Some(policy);
         Ok(Unlocated::Steer)
     }

@@ -2,6 +2,7 @@
 
 use std::{
     net::{Ipv6Addr, SocketAddr},
+    ops::Range,
     path::{Path, PathBuf},
 };
 
@@ -10,7 +11,7 @@ use segue_api::{
     Locator, Name, Node, Prefix, Role,
     client::{Client, Endpoint},
     config::{ConfigError, ConfigFile, Spanned, unspanned},
-    socket,
+    is_routable, socket,
 };
 use serde::Deserialize;
 
@@ -47,7 +48,7 @@ pub struct NodeSection {
     metrics: Option<SocketAddr>,
 }
 
-/// As checked against this machine. A role fills in `outside`, `hold` and its part of `node`.
+/// As checked against this machine. A role fills in `hold` and its part of `node`.
 #[derive(Clone)]
 pub struct NodeConfig {
     /// How the node presents itself to the controller.
@@ -93,6 +94,7 @@ impl NodeSection {
     pub fn check(
         self,
         role: Role,
+        outside: Option<&Spanned<String>>,
         routes: Vec<RouteSection>,
         file: &ConfigFile,
     ) -> Result<NodeConfig, ConfigError> {
@@ -112,13 +114,15 @@ impl NodeSection {
         let mtu = file.within("mtu", &mtu, ipv6::MIN_MTU as u16, largest)?;
         let cpus = self.cpus(file)?;
         let (uplinks, address) = self.uplinks(file, mtu, cpus.len())?;
-        let controller = self.controller(file)?;
+        let outside =
+            outside.map(|name| find_interface(file, "interface", name, mtu, 0, cpus.len()));
+        let (outside, controller) = (outside.transpose()?, self.controller(file)?);
         let (capacity, vm_prefixes) = Default::default();
         let mut config = NodeConfig {
             node: Node { name: self.name, role, locator, capacity, vm_prefixes },
             fabric: self.fabric.into_inner(),
             uplinks,
-            outside: None,
+            outside,
             address,
             mtu,
             steering: self.steering,
@@ -197,7 +201,7 @@ impl NodeSection {
 
 /// The interface that `key` names. It must carry guests' packets of `mtu` bytes plus `overhead`,
 /// and have a queue for each worker.
-pub fn find_interface(
+fn find_interface(
     file: &ConfigFile,
     key: &str,
     name: &Spanned<String>,
@@ -231,4 +235,23 @@ pub fn find_interface(
         )));
     }
     Ok(found.clone())
+}
+
+/// Refuses a prefix that a gateway could not take from its kernel without cutting that off.
+pub fn check_taken(
+    file: &ConfigFile,
+    span: Range<usize>,
+    prefix: Prefix,
+    outside: &Interface,
+) -> Result<(), ConfigError> {
+    let ipv4 = outside.ipv4_address.map(|address| address.to_ipv6_mapped());
+    let own = outside.addresses.iter().copied().chain(ipv4).find(|&own| prefix.contains(own));
+    let message = match own {
+        Some(own) => {
+            format!("{prefix} contains {}, the address of {}", own.to_canonical(), outside.name)
+        }
+        None if is_routable(prefix.first()) && is_routable(prefix.last()) => return Ok(()),
+        None => format!("{prefix} contains addresses that cannot be routed"),
+    };
+    Err(file.error(span, message))
 }

@@ -22,7 +22,7 @@ use tokio::{
 };
 
 pub use self::{
-    config::{NodeConfig, NodeSection, find_interface},
+    config::{NodeConfig, NodeSection, check_taken},
     dialler::Outbox,
     follower::Role,
     routes::RouteSection,
@@ -35,6 +35,9 @@ use crate::{
     worker::{Forwarder, Workers},
     xdp::Program,
 };
+
+/// Enough for a route of as many next hops.
+const MARKERS: u8 = 16;
 
 /// A forwarder whose data path is running.
 pub struct Daemon {
@@ -81,6 +84,7 @@ impl Daemon {
             tunnel_source: config.address,
             mtu: config.mtu,
             several_queues: queues > 1,
+            markers: MARKERS,
         };
 
         let mirror = Mirror::default();
@@ -101,7 +105,11 @@ impl Daemon {
     fn enact(&mut self) -> anyhow::Result<()> {
         let NodeConfig { steering, hold, ref node, ref fabric, ref outside, .. } = self.config;
         let (routes, is_gateway) = (self.config.routes.clone(), outside.is_some());
-        let vm_prefixes = node.vm_prefixes.iter().map(|prefix| prefix.mapped()).collect();
+        let blocks = routes.iter().map(|route| route.block);
+        let routed = blocks.filter(|it| it.network == NetworkId::DEFAULT).map(|it| it.prefix);
+        let inside: Vec<_> =
+            node.vm_prefixes.iter().copied().chain(routed).map(|it| it.mapped()).collect();
+        let vm_prefixes = inside.iter().copied().collect();
         self.workers.each(move |Forwarder { plane, .. }| {
             (plane.steering, plane.routes) = (steering, routes);
             plane.ports.set_limits(hold);
@@ -110,11 +118,8 @@ impl Daemon {
             }
         });
         if let Some(program) = self.programs.last_mut().filter(|_| is_gateway) {
-            let blocks = self.config.routes.iter().map(|route| route.block);
-            let routed = blocks.filter(|it| it.network == NetworkId::DEFAULT).map(|it| it.prefix);
             // Packets for the fabric are taken too, to be dropped: the kernel might forward them.
-            let taken = node.vm_prefixes.iter().chain(fabric).copied().chain(routed);
-            program.take(taken.map(|prefix| prefix.mapped()).collect())?;
+            program.take(fabric.iter().map(|prefix| prefix.mapped()).chain(inside).collect())?;
         }
         Ok(())
     }

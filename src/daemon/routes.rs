@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use segue_api::{
-    Block, NetworkId, Prefix, Sid,
+    Block, NetworkId, Prefix, Role, Sid,
     config::{ConfigError, ConfigFile, Spanned},
 };
 use serde::Deserialize;
@@ -49,6 +49,15 @@ pub fn check(
 impl RouteSection {
     fn check(&self, node: &NodeConfig, file: &ConfigFile) -> Result<StaticRoute, ConfigError> {
         let block = Block { network: self.network, prefix: *self.prefix.get_ref() };
+        if node.node.role == Role::Host && block.network != NetworkId::DEFAULT {
+            let message = "a tenant's routes belong on the gateways, which know all its VMs";
+            return Err(file.error(self.prefix.span(), message));
+        }
+        if block.network == NetworkId::DEFAULT
+            && let Some(outside) = &node.outside
+        {
+            super::config::check_taken(file, self.prefix.span(), block.prefix, outside)?;
+        }
         let steering = match &self.steering {
             None => Steering::Encap,
             Some(written)

@@ -6,6 +6,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
+    time::Duration,
 };
 
 use axum::{
@@ -29,6 +30,8 @@ use crate::{
     watch::{self, Matcher},
     worker::{Forwarder, Workers},
 };
+
+const SLICE: usize = 8192;
 
 /// Asks for a reload, and takes its outcome.
 pub type Reload = oneshot::Sender<Result<(), String>>;
@@ -91,12 +94,28 @@ async fn graph(State(status): State<Status>) -> Json<Vec<GraphNode>> {
 }
 
 async fn locations(State(status): State<Status>) -> Result<Body, Refused> {
-    let copy =
-        |Forwarder { plane, .. }: &mut Forwarder| (plane.locations.clone(), plane.routes.clone());
-    let (locations, routes) = status.workers.first().call(copy);
+    let mut locations = Vec::new();
+    // In slices, or a worker with a million of them would stop forwarding for too long.
+    for start in (0..).step_by(SLICE) {
+        let copy = move |forwarder: &mut Forwarder| -> Vec<_> {
+            forwarder
+                .plane
+                .locations
+                .iter_from(start)
+                .take(SLICE)
+                .map(|(block, entry)| (block, *entry))
+                .collect()
+        };
+        locations.extend(status.workers.first().call(copy));
+        if locations.len() < start + SLICE {
+            break;
+        }
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+    let routes = status.workers.first().call(|forwarder| forwarder.plane.routes.clone());
     // A million of them take longer than the controller waits for a heartbeat.
     let text = tokio::task::spawn_blocking(move || {
-        let vms = locations.iter().map(|(block, entry)| {
+        let vms = locations.into_iter().map(|(block, entry)| {
             let argument = Argument { network: block.network, ..Argument::default() };
             (block, entry.policy.iter().flat_map(|policy| policy.sids(argument)).collect(), false)
         });
@@ -110,6 +129,7 @@ async fn locations(State(status): State<Status>) -> Result<Body, Refused> {
             })
             .collect();
         reports.sort_by_key(|report| (report.network, report.address));
+        reports.dedup_by_key(|report| (report.network, report.address, report.configured));
         serde_json::to_vec(&reports).unwrap_or_default()
     });
     text.await.map(Body::from).map_err(|error| refused(error.to_string()))

@@ -48,6 +48,10 @@ fn decapsulate(packet: &mut Packet, plane: &Plane) -> Result<Next, Problem> {
     if !routable || !segue_api::is_routable(ip::source(inner)?) {
         return Err(DropReason::BadAddress.into());
     }
+    // A node whose `fabric` misses this locator would let its guests send here (RFC 8754, 5.1).
+    if !plane.settings.fabric.contains(ip::source(packet)?) {
+        return Err(DropReason::SpoofedSource.into());
+    }
     if plane.settings.fabric.contains(ip::destination(inner)?) {
         return Err(DropReason::FabricAddress.into());
     }
@@ -55,6 +59,7 @@ fn decapsulate(packet: &mut Packet, plane: &Plane) -> Result<Next, Problem> {
     packet.meta_mut().tag = tag.unwrap_or(packet.meta().tag);
     packet.strip(payload.offset);
     packet.truncate(len);
+    super::edge::fit(packet, plane.settings.mtu)?;
     ip::spend_hop(packet)?;
     Ok(Next::Locate)
 }

@@ -35,12 +35,15 @@ fn admit(packet: &mut Packet, plane: &Plane) -> Result<Done, Problem> {
     if !ip::is_ipv4(packet) {
         ipv6::refuse_routing_header(packet)?;
     }
-    // The uplink has room for the headers of a move on top of this.
-    if packet.meta().offload.longest(packet) > plane.settings.mtu.into() {
-        fragment(packet, plane.settings.mtu)?;
-    }
+    fit(packet, plane.settings.mtu)?;
     ip::spend_hop(packet)?;
     Ok(Done::Done)
+}
+
+/// Keeps a packet to the guests' MTU. Uplinks have room for the headers of a move on top of that.
+#[inline(always)]
+pub(super) fn fit(packet: &mut Packet, mtu: u16) -> Result<(), Problem> {
+    if packet.meta().offload.longest(packet) > mtu.into() { fragment(packet, mtu) } else { Ok(()) }
 }
 
 /// Has the packet fragmented as it leaves, if its sender allows that (RFC 1812, section 5.2.6).

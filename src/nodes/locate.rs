@@ -43,6 +43,9 @@ impl Node<Plane> for Locate {
             return match (plane.settings.fabric.contains(ip), meta.origin) {
                 (false, _) => Ok(Next::Unknown),
                 (true, Origin::Guest | Origin::Outside) => Err(DropReason::FabricAddress),
+                (true, Origin::Fabric) if !plane.settings.fabric.contains(ip::source(packet)?) => {
+                    Err(DropReason::FabricAddress)
+                }
                 (true, _) => Ok(Next::Fabric),
             };
         };

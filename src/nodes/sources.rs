@@ -38,9 +38,6 @@ impl HandoffInput {
 
 impl Source<Plane> for HandoffInput {
     fn poll(&mut self, batch: &mut Batch<'_>, plane: &mut Plane) {
-        if plane.crew.is_congested() {
-            plane.crew.flush();
-        }
         plane.crew.receive(batch);
     }
 }

@@ -9,7 +9,7 @@ use std::{
     os::fd::{AsRawFd, OwnedFd, RawFd},
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::SeqCst, fence},
+        atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst, fence},
     },
 };
 
@@ -54,7 +54,11 @@ pub struct Crew {
     open: Option<(Parcel, usize)>,
     outboxes: Vec<Parcel>,
     spares: (Sender<Parcel>, Receiver<Parcel>),
+    /// A parcel waits for room now, and one did when this round began.
+    blocked: bool,
     congested: bool,
+    /// What the ports' queues of all workers take.
+    pub(super) hold_chunks: Arc<AtomicUsize>,
     pub handed_off: u64,
     pub taken: u64,
 }
@@ -69,6 +73,7 @@ impl Crew {
         });
         let doors: Arc<[Door]> = doors.collect::<io::Result<_>>()?;
         let spares = bounded(count * (INBOX_PARCELS + 1));
+        let hold_chunks = Arc::default();
         let member = |(me, inbox)| Self {
             me: WorkerId(me),
             doors: doors.clone(),
@@ -76,7 +81,9 @@ impl Crew {
             open: None,
             outboxes: (0..count).map(|_| Parcel::default()).collect(),
             spares: spares.clone(),
+            blocked: false,
             congested: false,
+            hold_chunks: Arc::clone(&hold_chunks),
             handed_off: 0,
             taken: 0,
         };
@@ -93,7 +100,21 @@ impl Crew {
         self.doors[usize::from(self.me.0)].bell.as_raw_fd()
     }
 
-    /// A parcel waits for room, so no new packet may enter the graph.
+    /// All sources of a round get the same answer to [`is_congested`](Self::is_congested), or the
+    /// first to fill an inbox would shut out the others for good.
+    pub fn begin_round(&mut self) {
+        if self.blocked {
+            self.flush();
+        }
+        self.congested = self.blocked;
+    }
+
+    /// Work waits on another worker, which will not ring.
+    pub(super) fn must_retry(&self) -> bool {
+        self.blocked || self.congested
+    }
+
+    /// No new packet may enter the graph in this round.
     #[inline]
     pub fn is_congested(&self) -> bool {
         self.congested
@@ -109,14 +130,14 @@ impl Crew {
     }
 
     pub fn flush(&mut self) {
-        self.congested = false;
+        self.blocked = false;
         for (parcel, door) in self.outboxes.iter_mut().zip(self.doors.iter()) {
             if parcel.packets.is_empty() {
                 continue;
             }
             match door.inbox.try_send(std::mem::take(parcel)) {
                 Ok(()) => *parcel = self.spares.1.try_recv().unwrap_or_default(),
-                Err(refusal) => (*parcel, self.congested) = (refusal.into_inner(), true),
+                Err(refusal) => (*parcel, self.blocked) = (refusal.into_inner(), true),
             }
             fence(SeqCst);
             if door.asleep.swap(false, SeqCst) {

@@ -144,7 +144,7 @@ fn build_ipv6(packet: &Packet, problem: Problem, settings: &Settings) -> Option<
     let start = if packet.meta().origin == Origin::Fabric && !settings.fabric.contains(sender) {
         match Srh::find(&mut copy) {
             Ok(srh) => srh.remove().ok()?,
-            Err(_) if problem == Problem::TimeExceeded => 0,
+            Err(_) if matches!(problem, Problem::TimeExceeded | Problem::TooBig { .. }) => 0,
             Err(_) => return None,
         }
     } else {

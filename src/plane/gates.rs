@@ -1,8 +1,11 @@
 //! Changing the path to a VM without reordering.
 //!
 //! When a policy changes, newer packets could overtake those still on the old
-//! path. So the first packet after the change sends an end marker down the old path, and packets
-//! wait at a gate until the marker has come back. A VM that gets no packet costs no marker.
+//! path. So the first packet after the change sends end markers down the old path, and packets
+//! wait at a gate until all have come back. A VM that gets no packet costs no marker.
+//!
+//! Each marker's flow label is of another lane, so together they take every next hop of every node
+//! on the way, and most likely every path through the fabric.
 
 use std::collections::VecDeque;
 
@@ -11,6 +14,7 @@ use segue_api::{GuestAddr, Sid, link::Tag, report::WaitReport};
 use super::{Batch, Locations, Origin, WorkerId};
 use crate::{
     graph::DropReason,
+    ip::Flow,
     srv6::{Hold, HoldMemory, Millis, Policy, marker},
 };
 
@@ -30,6 +34,7 @@ enum State {
     Armed,
     Waiting {
         token: u64,
+        missing: usize,
     },
     /// What has waited is leaving, and newer packets still queue behind it.
     Open,
@@ -50,15 +55,19 @@ pub struct Gates {
     in_use: Vec<GuestAddr>,
     memory: HoldMemory,
     worker: WorkerId,
+    /// One for each marker of a gate.
+    labels: Vec<u32>,
     pub sent: u64,
     pub returned: u64,
     pub timeouts: u64,
 }
 
 impl Gates {
-    pub(super) fn new(worker: WorkerId) -> Self {
+    pub(super) fn new(worker: WorkerId, markers: u8) -> Self {
+        let label = |lane| (1..).find(|&label| Flow::labelled(label).lane() == lane);
         Self {
             worker,
+            labels: (0..markers).filter_map(label).collect(),
             gates: Default::default(),
             armed: VecDeque::new(),
             in_use: Vec::with_capacity(MAX_IN_USE),
@@ -99,13 +108,23 @@ impl Gates {
         Ok(())
     }
 
-    /// Opens the gate that waits for this marker.
-    pub fn marker_returned(&mut self, token: u64) -> Result<(), DropReason> {
-        let waits = |address: &&GuestAddr| self.gates[*address].state == State::Waiting { token };
-        let gate = self.in_use.iter().find(waits).and_then(|address| self.gates.get_mut(address));
-        gate.ok_or(DropReason::StrayMarker)?.state = State::Open;
-        self.returned += 1;
-        Ok(())
+    /// Opens the gate that waits for this marker, if it is the last.
+    pub fn marker_returned(&mut self, returned: u64) -> Result<(), DropReason> {
+        for address in &self.in_use {
+            if let Some(Gate { state, .. }) = self.gates.get_mut(address)
+                && let State::Waiting { token, missing } = *state
+                && token == returned
+            {
+                *state = if missing == 1 {
+                    State::Open
+                } else {
+                    State::Waiting { token, missing: missing - 1 }
+                };
+                self.returned += 1;
+                return Ok(());
+            }
+        }
+        Err(DropReason::StrayMarker)
     }
 
     #[inline]
@@ -126,7 +145,7 @@ impl Gates {
         })
     }
 
-    /// Pushes a marker, from `own`, for each gate that has had its first packet.
+    /// Pushes the markers, from `own`, for each gate that has had its first packet.
     pub fn send_markers(&mut self, batch: &mut Batch<'_>, own: Sid, now: Millis) {
         for (position, address) in self.in_use.iter().enumerate() {
             let Some(gate) = self.gates.get_mut(address).filter(|gate| gate.state == State::Armed)
@@ -138,16 +157,20 @@ impl Gates {
             } else if position >= MAX_IN_USE {
                 gate.state = State::Open;
                 self.timeouts += 1;
-            } else if batch.room() > 0 {
-                self.sent += 1;
+            } else if let missing = self.labels.len()
+                && batch.room() >= missing
+            {
+                self.sent += missing as u64;
                 let token = u64::from(self.worker.0) << WORKER_SHIFT | self.sent;
-                (gate.state, gate.since) = (State::Waiting { token }, now);
-                batch.push(|packet| {
-                    let meta = packet.meta_mut();
-                    (meta.network, meta.policy, meta.tag) =
-                        (address.network, Some(gate.old_path.0), gate.old_path.1);
-                    packet.copy_from(&marker::build(own, address.ip, token))
-                });
+                (gate.state, gate.since) = (State::Waiting { token, missing }, now);
+                for &label in &self.labels {
+                    batch.push(|packet| {
+                        let meta = packet.meta_mut();
+                        (meta.network, meta.policy, meta.tag) =
+                            (address.network, Some(gate.old_path.0), gate.old_path.1);
+                        packet.copy_from(&marker::build(own, address.ip, label, token))
+                    });
+                }
             }
         }
     }

@@ -40,7 +40,7 @@ pub struct Entry {
 
 const _: () = assert!(size_of::<(GuestAddr, Entry)>() <= 48, "a gateway has a million of these");
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Locations {
     entries: foldhash::HashMap<GuestAddr, Entry>,
     prefixes: BTreeMap<GuestAddr, Prefix>,
@@ -84,8 +84,9 @@ impl Locations {
         self.entries.len()
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (Block, &Entry)> {
-        self.entries.iter().map(|(key, entry)| {
+    /// All but the first `start`. The order changes only when entries come or go.
+    pub fn iter_from(&self, start: usize) -> impl Iterator<Item = (Block, &Entry)> {
+        self.entries.iter().skip(start).map(|(key, entry)| {
             let single = || std::net::IpAddr::V6(key.ip).into();
             let prefix = self.prefixes.get(key).copied().unwrap_or_else(single);
             (Block { network: key.network, prefix }, entry)

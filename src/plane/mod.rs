@@ -60,6 +60,8 @@ pub struct Settings {
     pub mtu: u16,
     /// Packets from the fabric arrive by more than one queue.
     pub several_queues: bool,
+    /// How many end markers follow the packets on a path that is left; up to 64.
+    pub markers: u8,
 }
 
 /// The ways from a host to everything that is not a known VM.
@@ -85,7 +87,7 @@ pub struct Plane {
     /// Longest prefix first.
     pub routes: Vec<StaticRoute>,
     pub gateways: Exits,
-    /// The addresses of the default network that may be VMs.
+    /// The addresses of the default network that may be VMs, and on a gateway also its routes.
     pub vm_prefixes: Prefixes,
     pub gates: Gates,
     pub ports: Ports,
@@ -115,14 +117,14 @@ impl Plane {
     pub fn new(settings: Settings, uplinks: Uplinks, fib: Fib, crew: Crew) -> Self {
         let now = Instant::now();
         Self {
+            gates: Gates::new(crew.me, settings.markers),
             settings,
             steering: Steering::default(),
             locations: Locations::default(),
             routes: Vec::new(),
             gateways: Exits::default(),
             vm_prefixes: Prefixes::default(),
-            gates: Gates::new(crew.me),
-            ports: Ports::new(crew.me, crew.size()),
+            ports: Ports::new(&crew),
             uplinks,
             fib,
             errors: Errors::default(),
@@ -170,8 +172,10 @@ impl Plane {
         // Before a host has a location, it sends by way of its gateway.
         let old = if entry.tag == Tag::default() { self.gateways.turning } else { entry.policy };
         // Even another SID of the same node may be hashed to another path or queue.
-        let leaves =
-            |old: &Policy| entry.home.is_none() && (Some(*old) != policy || home.is_some());
+        let sid_changes = self.steering == Steering::EncapReduced && entry.tag != tag;
+        let leaves = |old: &Policy| {
+            entry.home.is_none() && (Some(*old) != policy || home.is_some() || sid_changes)
+        };
         if let Some(old) = old.filter(leaves) {
             self.gates.arm(block.key(), (old, entry.tag), self.millis);
             entry.gated = true;
@@ -193,7 +197,7 @@ impl Plane {
     /// a signal. `None` is without limit.
     pub fn prepare_to_sleep(&mut self) -> Option<Duration> {
         let may_wait = self.ports.arm() & self.crew.arm();
-        if !self.uplinks.flush() || self.crew.is_congested() {
+        if !self.uplinks.flush() || self.crew.must_retry() {
             Some(Self::TRANSMIT_RETRY)
         } else if !may_wait || self.tours.held() > 0 || !self.errors.is_empty() {
             Some(Duration::ZERO)

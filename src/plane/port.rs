@@ -91,7 +91,7 @@ pub struct Port {
     tag: Tag,
     /// This many of the oldest packets go back to the source.
     recalled: Option<(usize, Policy)>,
-    /// A packet has been relayed since the location last changed.
+    /// A packet has been relayed along the policy that is in force.
     has_relayed: bool,
     pub(super) queue: Hold,
     /// When the guest last sent something, for as long as it is polled.
@@ -137,8 +137,9 @@ impl Port {
 
     /// Says what the queue does while the link is down, by the location that has this tag.
     pub fn direct(&mut self, when_down: WhenDown, tag: Tag) {
+        // Packets of a move still arrive after its commit.
+        self.has_relayed &= when_down == self.when_down;
         (self.when_down, self.tag, self.recalled) = (when_down, tag, None);
-        self.has_relayed = false;
     }
 
     /// A sender knows a newer location than this host, so relaying could make a loop.

@@ -10,7 +10,7 @@ use std::{
 
 use segue_api::{Name, Network, Vm, report::PortReport};
 
-use super::{Batch, Locations, Origin, Packet, Port, WhenDown, WorkerId};
+use super::{Batch, Crew, Locations, Origin, Packet, Port, WhenDown, WorkerId};
 use crate::{
     graph::DropReason,
     offload::{Finisher, Offload},
@@ -65,11 +65,11 @@ pub struct Ports {
 }
 
 impl Ports {
-    pub(super) fn new(me: WorkerId, workers: usize) -> Self {
+    pub(super) fn new(crew: &Crew) -> Self {
         let limits = HoldLimits::default();
         Self {
-            me,
-            workers,
+            me: crew.me,
+            workers: crew.size(),
             ids: HashMap::new(),
             told: 0,
             slots: Vec::new(),
@@ -77,7 +77,7 @@ impl Ports {
             backlog: VecDeque::with_capacity(MAX_PORTS),
             unflushed: Vec::with_capacity(MAX_PORTS),
             limits,
-            memory: HoldMemory::new(limits.bytes),
+            memory: HoldMemory::shared(limits.bytes, crew.hold_chunks.clone()),
             retired: (0, 0),
         }
     }
@@ -95,10 +95,9 @@ impl Ports {
         self.ids.get(vm).copied()
     }
 
-    /// The workers share the memory equally.
     pub fn set_limits(&mut self, limits: HoldLimits) {
         self.limits = limits;
-        self.memory.set_limit(limits.bytes / self.workers);
+        self.memory.set_limit(limits.bytes);
         self.slots.iter_mut().flatten().for_each(|port| size(port, &limits));
     }
 
@@ -184,8 +183,8 @@ impl Ports {
         !self.polled.is_empty()
     }
 
-    /// Pushes up to `budget` packets that the guests have sent. Ports take turns, and what a guest
-    /// sends beyond its share waits in its own ring.
+    /// Pushes what the guests have sent, until it makes `budget` packets. Ports take turns, and what
+    /// a guest sends beyond its share waits in its own ring.
     pub fn receive(&mut self, batch: &mut Batch<'_>, mut budget: usize, now: Instant) {
         let turn = if self.polled.len() > 1 { TURN } else { usize::MAX };
         for _ in 0..self.polled.len() {
@@ -195,13 +194,13 @@ impl Ports {
             }
             let Some(id) = self.polled.pop_front() else { break };
             let Some(port) = slot(&mut self.slots, id) else { continue };
-            let network = port.network.id;
+            let (network, room) = (port.network.id, batch.room());
             let received = port.device.receive(batch, limit, |meta| {
                 (meta.origin, meta.framed) = (Origin::Guest, true);
                 (meta.network, meta.port) = (network, id);
             });
-            budget -= received;
-            port.from_guest += received as u64;
+            budget = budget.saturating_sub(received);
+            port.from_guest += (room - batch.room()) as u64;
             if received > 0 {
                 port.polled = Some(now);
             } else if port.polled.is_some_and(|last| now - last > LINGER)

@@ -15,7 +15,7 @@ use crate::{
     srv6::{Millis, marker},
 };
 
-const MAX_VISITORS: usize = 1024;
+const MAX_VISITORS: usize = 16_384;
 /// A marker with the longest headers fits.
 const MAX_LEN: usize = 160;
 /// Queues that are never found empty have been read through in this time.

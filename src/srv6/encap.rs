@@ -4,7 +4,10 @@ use std::net::Ipv6Addr;
 
 use segue_api::{Sid, link::Tag};
 
-use super::srh::{self, srh_len};
+use super::{
+    marker,
+    srh::{self, srh_len},
+};
 use crate::{
     graph::{DropReason, Packet},
     ip::{self, Flow},
@@ -37,9 +40,13 @@ impl Tunnel {
             [high, low, ..] => (ip::IPV6, high << 4 | low >> 4),
             _ => return Err(DropReason::Truncated),
         };
+        let label = match marker::token(packet) {
+            Some(_) => ipv6::header(packet)?.flow_label(),
+            None => Flow::of(packet).label(),
+        };
         // The fabric sees the DSCP. ECN is not copied, as its marks would not be copied back
         // (RFC 6040, section 4.3).
-        let first_word = 6 << 28 | u32::from(class & 0xfc) << 20 | Flow::of(packet).label();
+        let first_word = 6 << 28 | u32::from(class & 0xfc) << 20 | label;
         let len = tunnel_len(sids.len(), self.reduced);
         let bytes = packet.prepend(len)?;
         let [high, low] = ((bytes.len() - ipv6::HEADER_LEN) as u16).to_be_bytes();

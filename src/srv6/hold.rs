@@ -2,13 +2,21 @@
 //!
 //! Packets are copied in, packed into chunks, so a full hold ties up no graph buffer and no
 //! AF_XDP frame, and an empty one costs nothing. Chunks come from a [`HoldMemory`] that all holds
-//! share; it allocates only when more are in use than ever before.
+//! share, and which keeps some that have come back.
 
-use std::collections::VecDeque;
+use std::{
+    collections::VecDeque,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+};
 
 use crate::graph::DropReason;
 
 const CHUNK_LEN: usize = 64 << 10;
+/// Enough for 8,192 packets of 1,500 bytes.
+const MAX_SPARE_CHUNKS: usize = 192;
 /// Each packet is preceded by its length and its time of arrival.
 const RECORD_HEADER_LEN: usize = 8;
 
@@ -24,40 +32,52 @@ impl Millis {
 
 pub struct HoldMemory {
     free: Vec<Vec<u8>>,
-    used: usize,
+    /// The chunks in use here, and by all who share the limit.
+    own: usize,
+    used: Arc<AtomicUsize>,
     total: usize,
 }
 
 impl HoldMemory {
     pub fn new(limit_bytes: usize) -> Self {
-        Self { free: Vec::new(), used: 0, total: limit_bytes / CHUNK_LEN }
+        Self::shared(limit_bytes, Arc::default())
+    }
+
+    /// The limit holds for all that are made with the same `used`.
+    pub fn shared(limit_bytes: usize, used: Arc<AtomicUsize>) -> Self {
+        Self { free: Vec::new(), own: 0, used, total: limit_bytes / CHUNK_LEN }
     }
 
     /// Lowering the limit drops nothing; memory that is in use is freed as it comes back.
     pub fn set_limit(&mut self, limit_bytes: usize) {
         self.total = limit_bytes / CHUNK_LEN;
-        self.free.truncate(self.total.saturating_sub(self.used));
+        self.free.truncate(self.left());
     }
 
     pub fn used_bytes(&self) -> usize {
-        self.used * CHUNK_LEN
+        self.own * CHUNK_LEN
+    }
+
+    fn left(&self) -> usize {
+        self.total.saturating_sub(self.used.load(Relaxed))
     }
 
     /// Less than a quarter is left.
     pub fn is_short(&self) -> bool {
-        self.total.saturating_sub(self.used) < self.total / 4
+        self.left() < self.total / 4
     }
 
     fn take(&mut self) -> Option<Vec<u8>> {
-        (self.used < self.total).then(|| {
-            self.used += 1;
-            self.free.pop().unwrap_or_else(|| Vec::with_capacity(CHUNK_LEN))
-        })
+        let one_more = |used| (used < self.total).then_some(used + 1);
+        self.used.try_update(Relaxed, Relaxed, one_more).ok()?;
+        self.own += 1;
+        Some(self.free.pop().unwrap_or_else(|| Vec::with_capacity(CHUNK_LEN)))
     }
 
     fn give_back(&mut self, mut chunk: Vec<u8>) {
-        self.used -= 1;
-        if self.used + self.free.len() < self.total {
+        self.used.fetch_sub(1, Relaxed);
+        self.own -= 1;
+        if self.free.len() < self.left().min(MAX_SPARE_CHUNKS) {
             chunk.clear();
             self.free.push(chunk);
         }
@@ -147,13 +167,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn holds_share_one_limit_on_memory_and_give_it_back() {
+    fn the_holds_of_all_workers_share_one_limit_on_memory_and_give_it_back() {
         let mut memory = HoldMemory::new(CHUNK_LEN);
+        let mut other = HoldMemory::shared(CHUNK_LEN, memory.used.clone());
         let (mut first, mut second) = (Hold::new(9), Hold::new(9));
         first.push(&[1], Millis(0), &mut memory).unwrap();
-        assert_eq!(second.push(&[2], Millis(0), &mut memory), Err(DropReason::HoldMemory));
+        assert_eq!(second.push(&[2], Millis(0), &mut other), Err(DropReason::HoldMemory));
         first.pop(&mut memory);
-        assert_eq!(second.push(&[2], Millis(0), &mut memory), Ok(()));
+        assert_eq!(second.push(&[2], Millis(0), &mut other), Ok(()));
     }
 
     proptest! {

@@ -3,7 +3,8 @@
 //! It is an IPv6 packet from the node's marker SID to the VM, with No Next Header and 16 bytes of
 //! payload: the eight letters `SEGUEEND` and a token. It is steered, queued and relayed like any
 //! other packet. The host whose port would keep it sends it back, from its own marker SID.
-//! The marker for an IPv4 address has that address in its mapped form.
+//! The marker for an IPv4 address has that address in its mapped form. A tunnel takes over
+//! its flow label, which chooses among equal paths.
 
 use std::net::Ipv6Addr;
 
@@ -19,9 +20,10 @@ const NO_NEXT_HEADER: u8 = 59;
 const HOP_LIMIT: u8 = 64;
 const MAGIC: &[u8; 8] = b"SEGUEEND";
 
-pub fn build(from: Sid, to: Ipv6Addr, token: u64) -> [u8; LEN] {
+pub fn build(from: Sid, to: Ipv6Addr, label: u32, token: u64) -> [u8; LEN] {
     let mut bytes = [0; LEN];
-    bytes[..8].copy_from_slice(&[0x60, 0, 0, 1, 0, 16, NO_NEXT_HEADER, HOP_LIMIT]);
+    bytes[..4].copy_from_slice(&(6 << 28 | label).to_be_bytes());
+    bytes[4..8].copy_from_slice(&[0, 16, NO_NEXT_HEADER, HOP_LIMIT]);
     bytes[8..24].copy_from_slice(&from.0.octets());
     bytes[24..40].copy_from_slice(&to.octets());
     bytes[40..48].copy_from_slice(MAGIC);

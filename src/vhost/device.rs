@@ -145,8 +145,8 @@ impl Device {
         }
     }
 
-    /// Pushes up to `limit` frames that the guest has sent, each with `mark` applied. Returns how
-    /// many. Rings take turns at being first.
+    /// Pushes frames that the guest has sent, each with `mark` applied, until they make `limit`
+    /// packets once they are segmented. Returns how many they make. Rings take turns at being first.
     #[inline]
     pub fn receive(
         &mut self,
@@ -158,11 +158,10 @@ impl Device {
         while count < limit
             && let Some(&index) = self.transmitting.get(position)
         {
-            let room = batch.room();
-            let outcome = self.read_ring(index, batch, limit - count, &mark);
+            let outcome = self.read_ring(index, batch, &mut count, limit, &mark);
             self.or_fail(outcome);
             self.publish(index);
-            (count, position) = (count + room - batch.room(), position + 1);
+            position += 1;
         }
         if position < self.transmitting.len() {
             self.transmitting.rotate_left(position);
@@ -175,12 +174,15 @@ impl Device {
         &mut self,
         index: usize,
         batch: &mut Batch<'_>,
+        count: &mut usize,
         limit: usize,
         mark: impl Fn(&mut Meta),
     ) -> Result<(), Fault> {
         let Some(ring) = &mut self.queues[index].ring else { return Ok(()) };
-        for _ in 0..limit {
-            let Some(head) = ring.peek(0)? else { break };
+        while *count < limit
+            && let Some(head) = ring.peek(0)?
+        {
+            *count += 1;
             let mut fault = Ok(());
             batch.push(|packet| {
                 mark(packet.meta_mut());
@@ -195,7 +197,10 @@ impl Device {
                     Ok(len)
                 })?;
                 packet.meta_mut().offload = offload;
-                self.unsegmented += u64::from(matches!(offload, Offload::Segment { .. }));
+                if let Offload::Segment { tail, mss } = offload {
+                    self.unsegmented += 1;
+                    *count += usize::from(tail / mss.max(1));
+                }
                 Ok(())
             });
             fault?;
@@ -253,8 +258,11 @@ impl Device {
         let features = self.features;
         let rings =
             self.queues.iter().enumerate().take(if features.multiqueue() { usize::MAX } else { 2 });
-        let wanted =
-            rings.filter(|(_, queue)| writable && (queue.enabled || features.always_enabled()));
+        // Linux goes on sending for a moment after it has disabled a further queue pair.
+        let wanted = rings.filter(|&(index, queue)| {
+            writable
+                && (queue.enabled || features.always_enabled() || (index > 1 && index % 2 == 1))
+        });
         let (receiving, transmitting) = (&mut self.receiving, &mut self.transmitting);
         receiving.clear();
         transmitting.clear();

@@ -62,13 +62,15 @@ pub fn start(
     count: u32,
     lines: mpsc::Sender<Vec<u8>>,
 ) -> impl Future<Output = Option<()>> {
-    let (left, (steps, mut seen)) = (Arc::new(AtomicU32::new(count)), mpsc::unbounded_channel());
+    let (left, (steps, mut seen)) = (Arc::new(AtomicU32::new(0)), mpsc::unbounded_channel());
     let watching = Watching::begin("trace", workers, turn, |worker| Tracer {
         worker,
         matcher: matcher.clone(),
         left: left.clone(),
         steps: steps.clone(),
     });
+    // Only now, for a packet may be handed to any worker.
+    left.store(count, Relaxed);
     async move {
         let _watching = watching;
         let (mut traces, mut done) = (vec![Vec::new(); count as usize + 1], 0);

@@ -6,6 +6,7 @@
 #include <linux/ip.h>
 #include <linux/ipv6.h>
 
+#define TAG_LEN 4
 #define SECTION(name) __attribute__((section(name), used))
 
 struct prefix {
@@ -32,14 +33,28 @@ struct {
 static void *(*const lookup)(void *map, const void *key) = (void *)BPF_FUNC_map_lookup_elem;
 static long (*const redirect)(void *map, __u64 key, __u64 otherwise) = (void *)BPF_FUNC_redirect_map;
 
+// The kernel takes a frame with VLAN 0 for an untagged one. The graph drops it, and counts it.
+static inline int has_priority_tag(const __u8 *frame)
+{
+    const int type = frame[12] << 8 | frame[13];
+    return (type == ETH_P_8021Q || type == ETH_P_8021AD) && !(frame[14] & 0x0f) && !frame[15];
+}
+
 SECTION("xdp") int steer(struct xdp_md *context)
 {
     const __u8 *frame = (const __u8 *)(long)context->data;
     const void *end = (const void *)(long)context->data_end;
+    if ((const void *)(frame + ETH_HLEN + 2 * TAG_LEN) > end)
+        return XDP_PASS;
+    if (has_priority_tag(frame))
+        frame += TAG_LEN;
     const struct iphdr *ipv4 = (const struct iphdr *)(frame + ETH_HLEN);
     const struct ipv6hdr *ipv6 = (const struct ipv6hdr *)(frame + ETH_HLEN);
     if ((const void *)(ipv4 + 1) > end)
         return XDP_PASS;
+
+    if (has_priority_tag(frame))
+        return (int)redirect(&sockets, context->rx_queue_index, XDP_DROP);
 
     struct prefix destination = {.length = 128};
     const int type = frame[12] << 8 | frame[13];

@@ -11,7 +11,10 @@ use std::{
     time::Duration,
 };
 
-use rustix::fs::{MemfdFlags, memfd_create};
+use rustix::{
+    fs::{MemfdFlags, memfd_create},
+    process::{Resource, Rlimit, getrlimit, setrlimit},
+};
 use segue_api::Mac;
 use segue_forwarder::plane::ROUTER_MAC;
 use vm_memory::{FileOffset, GuestAddress, GuestMemoryMmap};
@@ -48,7 +51,11 @@ pub struct Socket(pub UnixStream);
 
 impl Socket {
     pub fn connect(path: &Path) -> Self {
-        let socket = Self(UnixStream::connect(path).unwrap());
+        Self::greet(UnixStream::connect(path).unwrap())
+    }
+
+    pub fn greet(stream: UnixStream) -> Self {
+        let socket = Self(stream);
         socket.0.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
         socket.ask(GET_FEATURES, &[], &[]).unwrap();
         let features = socket.ask(GET_PROTOCOL_FEATURES, &[], &[]).unwrap();
@@ -131,6 +138,12 @@ pub struct FrontEnd {
     bases: [u16; 2],
 }
 
+/// Each front end takes seven descriptors, and the usual soft limit is 1,024.
+pub fn allow_many_files() {
+    let files = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).unwrap();
+}
+
 fn shared_file(len: u64) -> File {
     let file = File::from(memfd_create("guest", MemfdFlags::CLOEXEC).unwrap());
     file.set_len(len).unwrap();
@@ -139,6 +152,10 @@ fn shared_file(len: u64) -> File {
 
 impl FrontEnd {
     pub fn connect(path: &Path, mac: Mac, nic: Nic) -> Self {
+        Self::new(Socket::connect(path), mac, nic)
+    }
+
+    pub fn new(socket: Socket, mac: Mac, nic: Nic) -> Self {
         let file = shared_file(MEMORY_LEN);
         let range = (
             GuestAddress(0),
@@ -148,7 +165,7 @@ impl FrontEnd {
         let memory = GuestMemoryMmap::from_ranges_with_files([range]).unwrap();
         let [rx, tx] = [0, MEMORY_LEN / 2]
             .map(|base| Driver::new(&memory, base, nic.layout, nic.event_index, nic.first_index));
-        let (socket, log, bases) = (Socket::connect(path), shared_file(0), [nic.first_index; 2]);
+        let (log, bases) = (shared_file(0), [nic.first_index; 2]);
         let mut front_end =
             Self { socket, rx, tx, memory: file, logging: false, mac, nic, log, bases };
         front_end.refill();

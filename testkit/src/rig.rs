@@ -120,6 +120,7 @@ impl<W: Wire + Clone + 'static> Rig<W> {
             tunnel_source: Rig::ADDRESS,
             mtu: 1500,
             several_queues: queues.len() > 1,
+            markers: 1,
         };
         let crew = Crew::of(queues.len()).unwrap();
         let forwarders = crew.into_iter().zip(&queues).map(|(crew, fabric)| {
@@ -175,7 +176,7 @@ impl<W: Wire + Clone + 'static> Rig<W> {
 
     pub fn forget_old_paths(&self) {
         self.workers.each(|Forwarder { plane, .. }| {
-            let blocks: Vec<_> = plane.locations.iter().map(|(block, _)| block).collect();
+            let blocks: Vec<_> = plane.locations.iter_from(0).map(|(block, _)| block).collect();
             blocks.into_iter().for_each(|block| plane.locations.entry(block).gated = false);
         });
     }

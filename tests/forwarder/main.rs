@@ -5,11 +5,15 @@ mod edge;
 mod guest_router;
 mod hold;
 mod hostile_front_end;
+mod leases;
 mod logging;
 mod neighbours;
+mod offloads;
 mod paths;
 mod rings;
 mod srv6;
+mod tunnels;
+mod workers;
 
 use std::net::Ipv6Addr;
 

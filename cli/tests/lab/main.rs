@@ -6,7 +6,10 @@ mod commands;
 mod dpdk;
 mod guests;
 mod moves;
+mod scale;
 mod stores;
+mod tools;
+mod tutorial;
 mod underlay;
 
 use std::{

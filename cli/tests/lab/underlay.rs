@@ -1,3 +1,4 @@
+use segue_api::Mode;
 use segue_lab::wait_until;
 
 use super::*;
@@ -9,34 +10,89 @@ fn await_drops(lab: &TestLab, node: &str, reason: &str) {
     .unwrap();
 }
 
+/// The addresses that answered a traceroute, in order.
+fn hops(lab: &TestLab, place: &str, arguments: &str) -> Vec<String> {
+    let route = lab.sh(place, &format!("traceroute -n -q 1 -w 1 -m 6 {arguments}"));
+    route.lines().skip(1).filter_map(|line| Some(line.split_whitespace().nth(1)?.into())).collect()
+}
+
 #[test]
-fn packets_to_sids_from_the_client_and_from_a_guest_are_dropped_and_counted() {
+fn linux_understands_our_errors_and_fragments_pass_both_ways() {
     let lab = up(Options::default());
-    for (place, node) in [("client", "gw1"), ("vm1", "host1")] {
-        lab.sh(place, "! busybox ping6 -c 1 -W 1 fc00:0:2:0:3::");
-        let shown = lab.sh(node, "segue show drops");
-        assert!(
-            shown.lines().any(|line| line.split_whitespace().take(3).eq([
-                "locate",
-                "fabric-address",
-                "1"
-            ])),
-            "{shown}"
-        );
+    // The fabric's own error cannot reach the client: it has no route to the outside.
+    assert_eq!(
+        hops(&lab, "client", "2001:db8:1::1"),
+        ["2001:db8:c::1", "*", "fc00:f:1::2", "2001:db8:1::1"]
+    );
+    // A tunnel hides the fabric, and the host has no IPv4 address.
+    assert_eq!(hops(&lab, "client", "198.51.100.1"), ["203.0.113.1", "192.0.0.8", "198.51.100.1"]);
+    lab.sh("client", "ping -c 1 -W 10 -s 9000 2001:db8:1::1");
+    lab.sh("vm1", "ping6 -c 1 -W 10 fe80::1%eth0");
+
+    for (place, interface) in
+        [("client", "eth0"), ("outside", "client"), ("outside", "gw1"), ("gw1", "eth1")]
+    {
+        lab.sh(place, &format!("ip link set {interface} mtu 1560"));
     }
+    lab.sh("client", "ping -c 1 -W 10 -M dont -s 1510 198.51.100.1");
+    for vm in ["2001:db8:1::1", "198.51.100.1"] {
+        let route =
+            lab.sh("client", &format!("! ping -c 1 -W 1 -M do -s 1510 {vm}; ip route get {vm}"));
+        assert!(route.contains(" mtu 1500"), "{route}");
+    }
+}
+
+#[test]
+fn sids_answer_ping_and_traceroute_inside_the_fabric_only() {
+    let lab = without_guests();
+    for function in segue_api::Function::ALL {
+        let sid = lab.node("host1").unwrap().locator().sid(function).0.to_string();
+        lab.sh("controller", &format!("ping -c 1 -W 10 {sid}"));
+        assert_eq!(hops(&lab, "controller", &sid), ["fc00:f:200::1", &sid]);
+    }
+    lab.sh("client", "! ping -c 1 -W 1 fc00:0:2:0:3::");
+    assert_eq!(lab.report("gw1").unwrap().drops("fabric-address"), 1);
     assert_eq!(lab.report("host2").unwrap().totals.received, 0);
 }
 
 #[test]
-fn linux_understands_our_hop_limit_errors_and_fragments_pass_both_ways() {
-    let lab = up(Options::default());
-    let route = lab.sh("client", "busybox traceroute6 -n -q 1 -w 2 -m 6 2001:db8:1::1");
-    let hops: Vec<_> =
-        route.lines().skip(1).filter_map(|line| line.split_whitespace().nth(1)).collect();
-    // The fabric's own error cannot reach the client: it has no route to the outside.
-    assert_eq!(hops, ["2001:db8:c::1", "*", "fc00:f:1::2", "2001:db8:1::1"], "{route}");
-    lab.sh("client", "busybox ping6 -c 1 -W 10 -s 9000 2001:db8:1::1");
-    lab.sh("vm1", "ping6 -c 1 -W 10 fe80::1%eth0");
+fn flows_spread_over_uplinks_and_gateways_keep_their_order_in_a_move_and_leave_a_dead_link() {
+    let lab = up(Options { uplinks: 2, gateways: 2, workers: 2, ..Options::default() });
+    let counts = |node: &str| lab.report(node).unwrap().uplinks;
+    let spray = |place: &str, to: &str| {
+        lab.sh(
+            place,
+            &format!("bash -c 'for port in {{1..64}}; do echo > /dev/udp/{to}/$port; done'"),
+        )
+    };
+    // The guest's answers are flows of their own.
+    spray("client", "198.51.100.1");
+    lab.sh("vm1", "for port in $(seq 32); do nc -w 5 203.0.113.2 $port 2>&1 || true; done");
+    for node in ["host1", "gw1"] {
+        assert!(
+            counts(node)[..2].iter().all(|it| it.sent > 0 && it.received > 0),
+            "{:?}",
+            counts(node)
+        );
+    }
+    assert!(counts("gw2")[2].sent > 0);
+
+    let ways = [("client", "vm1"), ("client2", "vm1"), ("vm1", "client")];
+    let flows =
+        [V4, V6].map(|family| ways.map(|(from, to)| lab.udp(from, to, family, 500).unwrap()));
+    lab.migrate("vm1", "host2", Mode::ZeroLoss).unwrap();
+    lab.migrate("vm1", "host1", Mode::ZeroLoss).unwrap();
+    assert_whole(flows.into_iter().flatten());
+
+    lab.sh("fabric", "ip link set gw1-2 down");
+    let_traffic_flow();
+    let delivered = || lab.report("host1").unwrap().ports[0].to_guest;
+    let before = delivered();
+    spray("client", "198.51.100.1");
+    wait_until("all have come by the other uplink", 20, || {
+        Ok((delivered() >= before + 64).then_some(()))
+    })
+    .unwrap();
 }
 
 #[test]
@@ -119,4 +175,17 @@ fn mistakes_in_a_configuration_are_reported_with_file_line_and_remedy() {
         let said = String::from_utf8_lossy(&result.stderr);
         assert!(!result.status.success() && said.contains(complaint), "{said}");
     }
+    let route = "[[routes]]\nprefix = '::/0'\nsegments = ['fc00:0:9::']";
+    let said = String::from_utf8(check(format!("{good}\n{route}\nnetwork = 1")).stderr).unwrap();
+    assert!(said.contains("a tenant's routes belong on the gateways"), "{said}");
+    let said = lab.reconfigure("gw1", route).unwrap_err().to_string();
+    assert!(said.contains("::/0 contains 2001:db8:c::1, the address of eth1"), "{said}");
+
+    lab.kill("host1").unwrap();
+    lab.sh("host1", "ip link set eth0 mtu 9000");
+    let said = String::from_utf8(check(good).stderr).unwrap();
+    assert!(
+        said.contains("has MTU 9000; it needs at least 1580") && said.contains("at most 3826"),
+        "{said}"
+    );
 }

@@ -109,7 +109,9 @@ impl Node<Plane> for Dhcp4 {
         if request.fixed[HARDWARE_ADDRESS..][..6] != port.vm.mac.0 {
             return Err(DropReason::SpoofedMac);
         }
-        let (lease, current) = (port.vm.ipv4, request.client_address());
+        let mut single = port.vm.prefixes().filter(|prefix| prefix.is_single());
+        let lease = single.find_map(|address| address.first().to_ipv4_mapped());
+        let current = request.client_address();
         let is_for_us = [ROUTER_IPV4, Ipv4Addr::BROADCAST]
             .contains(&ipv4::header(packet)?.destination())
             && request.server.is_none_or(|server| server == ROUTER_IPV4);

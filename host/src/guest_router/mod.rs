@@ -64,16 +64,21 @@ impl Node<Plane> for GuestRouter {
         }
         let mut offload = std::mem::take(&mut packet.meta_mut().offload);
         offload.finish_checksum(packet);
-        let source = ip::source(packet)?;
-        if segue_api::is_routable(source) && !port(packet, plane)?.addresses.contains(source) {
-            return Err(DropReason::SpoofedSource);
+        // An answer as long as the question would take a hold's memory faster than its limit says.
+        if packet.len() > plane.settings.mtu.into() {
+            return Err(DropReason::TooBig);
         }
+        let (source, own) = (ip::source(packet)?, &port(packet, plane)?.addresses);
         let (protocol, message) = message(packet)?;
         match (ip::is_ipv4(packet), protocol, message) {
             _ if offload != Offload::None => Err(DropReason::NotForRouter),
+            // A guest must be able to hear that its address has been taken away.
+            (true, ip::UDP, [_, _, 0, 67, ..]) => Ok(Next::Dhcp4),
+            _ if segue_api::is_routable(source) && !own.contains(source) => {
+                Err(DropReason::SpoofedSource)
+            }
             (true, ipv4::ICMP, [8, ..]) | (false, ipv6::ICMP, [128, ..]) => Ok(Next::Ping),
             (false, ipv6::ICMP, [133 | 135, ..]) => Ok(Next::Discovery),
-            (true, ip::UDP, [_, _, 0, 67, ..]) => Ok(Next::Dhcp4),
             (false, ip::UDP, [_, _, 2, 35, ..]) => Ok(Next::Dhcp6),
             _ => Err(DropReason::NotForRouter),
         }

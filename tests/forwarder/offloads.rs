@@ -1,0 +1,159 @@
+//! Checksums and TCP segmentation that a guest leaves undone.
+
+use etherparse::PacketBuilder;
+use proptest::prelude::*;
+use segue_api::Mode;
+use segue_forwarder::plane::ROUTER_MAC;
+use segue_testkit::{FrontEnd, HostRig, Nic, eventually, ip4, moving, packets::*, running};
+
+use super::*;
+
+const MSS: usize = 1001;
+const DATA_LEN: usize = 3900;
+
+fn offloading() -> Nic {
+    Nic { offloads: true, ..Nic::default() }
+}
+
+/// TCP from VM 1 to VM 2, with the part of the data that begins at `offset`.
+fn tcp(ipv4: bool, offset: usize, len: usize) -> Vec<u8> {
+    let headers = match ipv4 {
+        true => PacketBuilder::ipv4(ip4(1).octets(), ip4(2).octets(), 64),
+        false => PacketBuilder::ipv6(ip(1).octets(), ip(2).octets(), 64),
+    };
+    let mut headers = headers.tcp(1, 2, (u32::MAX - 1500).wrapping_add(offset as u32), 9).ack(5);
+    if offset + len == DATA_LEN {
+        headers = headers.psh().fin();
+    }
+    let mut packet = Vec::new();
+    headers.write(&mut packet, &payload(1, DATA_LEN)[offset..][..len]).unwrap();
+    if ipv4 {
+        with_ipv4(&packet, |header| header.identification = (offset / MSS) as u16)
+    } else {
+        packet
+    }
+}
+
+fn segments(ipv4: bool) -> impl Iterator<Item = Vec<u8>> {
+    let each = move |offset| with_hop_limit(&tcp(ipv4, offset, MSS.min(DATA_LEN - offset)), 63);
+    (0..DATA_LEN).step_by(MSS).map(each)
+}
+
+fn header(kind: u8, mss: usize, start: usize, field: u16) -> [u8; 10] {
+    let words = [u16::from_le_bytes([1, kind]), start as u16 + 20, mss as u16, start as u16, field];
+    words.map(u16::to_le_bytes).as_flattened().try_into().unwrap()
+}
+
+fn send(guest: &mut FrontEnd, header: [u8; 10], packet: &[u8]) {
+    guest.send_raw(&[&header[..], &[0, 0], &frame(ROUTER_MAC, vm(1).mac, packet)].concat());
+}
+
+/// Sends all the data at once, and returns the header that it went with.
+fn send_whole(guest: &mut FrontEnd, ipv4: bool, mss: usize) -> [u8; 10] {
+    let header = if ipv4 { header(1, mss, 34, 16) } else { header(4, mss, 54, 16) };
+    send(guest, header, &tcp(ipv4, 0, DATA_LEN));
+    header
+}
+
+#[test]
+fn tcp_is_segmented_for_the_uplink_and_for_a_guest_that_cannot_take_it_whole() {
+    for (ipv4, location) in
+        [true, false].map(|it| [(it, running(1)), (it, moving(2, 3, Mode::ZeroLoss))]).concat()
+    {
+        let (mut host, mut far) = (HostRig::new(1), HostRig::new(2));
+        let mut sender = host.boot(1, running(1), offloading());
+        host.place(2, location);
+        let is_local = location == running(1);
+        let mut receiver =
+            if is_local { &mut host } else { &mut far }.boot(2, location, Nic::default());
+        send_whole(&mut sender, ipv4, MSS);
+        for segment in segments(ipv4) {
+            if !is_local {
+                far.fabric.send(&host.fabric.receive());
+            }
+            assert_eq!(
+                receiver.receive(),
+                with_hop_limit(&segment, if is_local { 63 } else { 62 })
+            );
+        }
+        assert_eq!(host.settle().totals.generated, 3);
+    }
+}
+
+#[test]
+fn a_guest_that_can_takes_it_whole_unless_it_has_been_held() {
+    for ipv4 in [true, false] {
+        let mut host = HostRig::new(1);
+        let [mut sender, mut receiver] = [1, 2].map(|id| host.boot(id, running(1), offloading()));
+        let sent = send_whole(&mut sender, ipv4, MSS);
+        eventually(|| host.settle().totals.sent == 1);
+        let (header, packet) = receiver.try_receive_unfinished().unwrap();
+        assert_eq!((header, &packet[packet.len() - DATA_LEN..]), (sent, &payload(1, DATA_LEN)[..]));
+
+        receiver.stop();
+        send_whole(&mut sender, ipv4, MSS);
+        eventually(|| host.settle().totals.held == 4);
+        receiver.start();
+        segments(ipv4).for_each(|segment| assert_eq!(receiver.receive(), segment));
+    }
+}
+
+#[test]
+fn a_checksum_is_finished_and_segments_larger_than_the_mtu_are_refused() {
+    let mut host = HostRig::new(1);
+    let mut guest = host.boot(1, running(1), offloading());
+    let mut packet = outbound(1, 7);
+    let pseudo = etherparse::checksum::Sum16BitWords::new()
+        .add_slice(&packet[8..40])
+        .add_2bytes([0, 17])
+        .add_slice(&packet[44..46]);
+    packet[46..48].copy_from_slice(&(!pseudo.ones_complement()).to_ne_bytes());
+    send(&mut guest, header(0, 0, 54, 6), &packet);
+    assert_eq!(host.fabric.receive(), leaving(1, 7));
+
+    send_whole(&mut guest, false, 1441);
+    let error = guest.receive();
+    assert_eq!((error[40], &error[44..48]), (2, &1500u32.to_be_bytes()[..]));
+}
+
+#[test]
+fn no_request_for_an_offload_panics_or_changes_an_address() {
+    let mut host = HostRig::new(1);
+    let guest = std::cell::RefCell::new(host.boot(1, running(1), offloading()));
+    let mut receiver = host.boot(2, running(1), Nic::default());
+    let receiver = std::cell::RefCell::new(&mut receiver);
+    let kind = prop::sample::select(vec![0, 1, 3, 4, 0x81]);
+    let start = prop_oneof![Just(34), Just(54), 0..200usize];
+    proptest!(seeded(5000), |(ipv4: bool, kind in kind, mss in 0..50usize, start in start, field in 0..120u16, offset: u8, len in 0..100usize)| {
+        let (mut packet, addresses) = (tcp(ipv4, 0, len), if ipv4 { 12..20 } else { 8..40 });
+        packet[addresses.end + 12] = offset;
+        let before = host.settle().totals.received;
+        send(&mut guest.borrow_mut(), header(kind, mss, start, field), &packet);
+        eventually(|| host.settle().totals.received > before);
+        let mut receiver = receiver.borrow_mut();
+        while let Some(piece) = receiver.try_receive() {
+            prop_assert_eq!(&piece[addresses.clone()], &packet[addresses.clone()]);
+        }
+        receiver.refill();
+    });
+    let report = host.settle();
+    assert!(
+        report.drops("guest-offload") > 500 && report.totals.generated > 500,
+        "{:?}",
+        report.totals
+    );
+}
+
+#[test]
+fn a_guests_turn_is_counted_in_segments() {
+    let mut host = HostRig::new(1);
+    let mut guests = [1, 3].map(|id| host.boot(id, running(1), offloading()));
+    let _guests = host.worker().call(move |forwarder| {
+        (0..7).for_each(|_| _ = send_whole(&mut guests[0], false, 100));
+        guests[1].send(&outbound(3, 0));
+        let ids: Vec<_> = forwarder.plane.ports.iter().map(|(id, _)| id).collect();
+        ids.into_iter().for_each(|id| forwarder.plane.ports.wake(id, std::time::Instant::now()));
+        guests
+    });
+    assert!((0..=DATA_LEN / 100).any(|_| host.fabric.receive() == leaving(3, 0)));
+}
