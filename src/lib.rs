@@ -5,6 +5,7 @@ pub mod checksum;
 pub mod daemon;
 pub mod ethernet;
 pub mod graph;
+mod heap;
 pub mod ip;
 pub mod ipv4;
 pub mod ipv6;

@@ -15,7 +15,7 @@ use crate::{
     Lab, Plan,
     keeper::Request,
     output,
-    plan::{CONSOLE, FABRIC_MTU, FABRIC_PREFIX, MTU},
+    plan::{CONSOLE, FABRIC_MTU, FABRIC_PREFIX, MAX_QUEUES, MTU},
     traffic::Family,
     wait_until,
 };
@@ -109,7 +109,8 @@ impl Lab {
     fn cable(&self, ends: [End<'_>; 2], mtu: u16) -> anyhow::Result<()> {
         let [near, far] = &ends;
         let anchor = self.plan.anchors[far.place];
-        let queues = format!("numrxqueues {0} numtxqueues {0}", self.plan.options.workers);
+        let queues = format!("numrxqueues {MAX_QUEUES} numtxqueues {MAX_QUEUES}");
+        let workers = self.plan.options.workers;
         self.shell(
             near.place,
             &format!(
@@ -131,6 +132,7 @@ impl Lab {
             // With offloads on, a veth hands AF_XDP unfinished checksums and oversized frames.
             let script = format!(
                 "ethtool -K {interface} tx off tso off gso off
+                 ethtool -L {interface} rx {workers} tx {workers}
                  ip link set dev {interface} mtu {mtu} up
                  {attach}"
             );

@@ -25,7 +25,7 @@ pub(crate) const MEMORY_MIB: u32 = 256;
 
 const MAX_HOSTS: u16 = 16;
 const MAX_VMS: u16 = 16;
-const MAX_QUEUES: u16 = 8;
+pub(crate) const MAX_QUEUES: u16 = 8;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Options {

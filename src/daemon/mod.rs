@@ -57,6 +57,7 @@ impl Daemon {
         path: &Path,
         graph: impl Fn() -> Graph<Plane>,
     ) -> anyhow::Result<Self> {
+        crate::heap::return_large_blocks();
         // First, so that a second copy of the daemon stops before it touches the interfaces.
         let (listener, _socket) = socket::listen(&config.socket)?;
         let fabric = config.uplinks.iter().map(|uplink| (Side::Fabric, uplink));

@@ -62,7 +62,8 @@ impl Fleet {
         // The others are not waited for: what they send to the old host is relayed.
         vm.awaited = residents
             .chain(&self.gateways)
-            .filter(|&node| Some(node) != told.as_ref())
+            // Nobody acknowledges that a VM is nowhere.
+            .filter(|&node| Some(node) != told.as_ref() && vm.stored.location.is_some())
             .cloned()
             .collect();
         let audience: BTreeSet<_> =
