@@ -1,9 +1,9 @@
 # Each target installs what it needs on Debian. The lab needs root, so it runs under sudo.
 
-BUILD_PACKAGES := build-essential clang llvm m4 pkg-config libelf-dev zlib1g-dev \
-    protobuf-compiler libprotobuf-dev
+BUILD_PACKAGES := build-essential clang protobuf-compiler libprotobuf-dev
 LAB_PACKAGES := qemu-system-x86 busybox-static tcpdump iproute2 ethtool dhcpcd-base
-TEST_PACKAGES := curl tshark dpdk-dev shellcheck etcd-server libvirt-daemon \
+PEER_PACKAGES := dpdk-dev openvswitch-switch-dpdk
+TEST_PACKAGES := $(PEER_PACKAGES) curl tshark shellcheck etcd-server libvirt-daemon \
     libvirt-daemon-driver-qemu libvirt-clients prometheus graphviz iputils-ping traceroute
 
 export PATH := $(PATH):$(HOME)/.cargo/bin
@@ -32,6 +32,7 @@ test: lint
 soak: build
 	$(SUDO) $(SEGUE) lab run vm --moves 100
 
-bench:
-	@scripts/set-up.sh $(BUILD_PACKAGES)
-	cargo bench --locked
+# BENCH takes the options of `segue lab bench`.
+bench: build
+	@scripts/set-up.sh $(PEER_PACKAGES)
+	$(SUDO) $(SEGUE) lab bench $(BENCH)

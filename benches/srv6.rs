@@ -47,7 +47,7 @@ fn case(
         .nodes
         .iter()
         .skip_while(|node| node.name != "ethernet-input")
-        .take_while(|node| node.name != "uplink-output");
+        .take_while(|node| node.name != "port-output");
     let costs: Vec<_> = path
         .filter(|node| node.packets > 0)
         .map(|node| (&node.name, node.cycles as f64 / report.totals.sent as f64))

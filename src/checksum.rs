@@ -1,6 +1,6 @@
 //! The Internet checksum (RFC 1071). Words are summed as they lie in memory, so none is swapped.
 
-/// A ones'-complement sum. Only the last slice that is added may have an odd length.
+/// A ones'-complement sum. A slice of odd length is taken to end in a zero.
 #[derive(Clone, Copy, Default)]
 pub struct Sum(u64);
 
@@ -16,7 +16,15 @@ impl Sum {
         Self::of(addresses).and(&[0, protocol]).and(&(len as u32).to_be_bytes())
     }
 
-    #[inline]
+    /// For a whole payload.
+    pub fn of_long(bytes: &[u8]) -> Self {
+        crate::cpu::vectorised(
+            #[inline(always)]
+            || Self::default().and(bytes),
+        )
+    }
+
+    #[inline(always)]
     pub fn and(self, bytes: &[u8]) -> Self {
         let (words, rest) = bytes.as_chunks();
         let mut last = [0; 4];

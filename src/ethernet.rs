@@ -8,16 +8,19 @@ pub const IPV4: [u8; 2] = [0x08, 0x00];
 pub const ARP: [u8; 2] = [0x08, 0x06];
 pub const IPV6: [u8; 2] = [0x86, 0xdd];
 
+const BY_VERSION: [[u8; 2]; 16] = {
+    let mut types = [ARP; 16];
+    (types[4], types[6]) = (IPV4, IPV6);
+    types
+};
+
 /// The header that goes before `packet`.
 #[inline]
 pub fn header(to: Mac, from: Mac, packet: &[u8]) -> [u8; HEADER_LEN] {
     let mut header = [0; HEADER_LEN];
     header[..6].copy_from_slice(&to.0);
     header[6..12].copy_from_slice(&from.0);
-    header[12..].copy_from_slice(match packet.first().map(|byte| byte >> 4) {
-        Some(6) => &IPV6,
-        Some(4) => &IPV4,
-        _ => &ARP,
-    });
+    header[12..]
+        .copy_from_slice(&BY_VERSION[usize::from(packet.first().map_or(0, |byte| byte >> 4))]);
     header
 }

@@ -21,20 +21,30 @@ pub fn is_ipv4(packet: &[u8]) -> bool {
     packet.first().is_some_and(|byte| byte >> 4 == 4)
 }
 
-#[inline]
-pub fn source(packet: &[u8]) -> Result<Ipv6Addr, DropReason> {
-    Ok(match is_ipv4(packet) {
-        true => ipv4::header(packet)?.source().to_ipv6_mapped(),
-        false => ipv6::header(packet)?.source(),
-    })
+#[inline(always)]
+pub fn source(packet: &[u8]) -> Ipv6Addr {
+    address(packet, 12, 8)
 }
 
-#[inline]
-pub fn destination(packet: &[u8]) -> Result<Ipv6Addr, DropReason> {
-    Ok(match is_ipv4(packet) {
-        true => ipv4::header(packet)?.destination().to_ipv6_mapped(),
-        false => ipv6::header(packet)?.destination(),
-    })
+#[inline(always)]
+pub fn destination(packet: &[u8]) -> Ipv6Addr {
+    address(packet, 16, 24)
+}
+
+/// A packet that is too short has the unspecified address, which cannot be routed. Either family
+/// gives one integer: where two arrays or a `Result` meet, the compiler goes byte by byte.
+#[inline(always)]
+fn address(packet: &[u8], ipv4_at: usize, ipv6_at: usize) -> Ipv6Addr {
+    let word = if is_ipv4(packet) {
+        let bytes = packet.get(ipv4_at..).and_then(<[u8]>::first_chunk);
+        bytes.map_or(0, |&bytes| u128::from(u32::from_le_bytes(bytes)) << 96 | 0xffff << 80)
+    } else {
+        packet
+            .get(ipv6_at..)
+            .and_then(<[u8]>::first_chunk)
+            .map_or(0, |&bytes| u128::from_le_bytes(bytes))
+    };
+    Ipv6Addr::from_octets(word.to_le_bytes())
 }
 
 /// Source and destination, as they lie in the header.
@@ -49,13 +59,23 @@ pub fn spend_hop(packet: &mut [u8]) -> Result<(), Problem> {
 }
 
 /// The protocol and offset of the upper-layer header. A fragment is taken to have none.
-#[inline]
+#[inline(always)]
 pub fn upper_layer(packet: &[u8]) -> Option<(u8, usize)> {
     if is_ipv4(packet) {
         let header = ipv4::header(packet).ok()?;
         return (!header.is_fragment()).then(|| (header.protocol(), header.header_len()));
     }
-    let upper = Link::first(packet).ok()?.seek(packet, |kind| kind == ipv6::FRAGMENT).ok()??;
+    let first = Link::first(packet).ok()?;
+    if first.is_extension() {
+        beyond_extensions(packet, first)
+    } else {
+        Some((first.kind, first.offset))
+    }
+}
+
+#[inline(never)]
+fn beyond_extensions(packet: &[u8], first: Link) -> Option<(u8, usize)> {
+    let upper = first.seek(packet, |kind| kind == ipv6::FRAGMENT).ok()??;
     (upper.kind != ipv6::FRAGMENT).then_some((upper.kind, upper.offset))
 }
 
@@ -65,7 +85,7 @@ pub fn upper_layer(packet: &[u8]) -> Option<(u8, usize)> {
 pub struct Flow(u64);
 
 impl Flow {
-    #[inline]
+    #[inline(always)]
     pub fn of(packet: &[u8]) -> Self {
         let transport = match upper_layer(packet) {
             Some((protocol @ (TCP | UDP), offset)) => {
@@ -75,14 +95,18 @@ impl Flow {
             }
             _ => 0,
         };
-        let words = addresses(packet).as_chunks().0.iter().copied().map(u64::from_le_bytes);
-        Self(words.chain([transport, 0]).fold(0, mix))
+        let [from, to] = [source(packet), destination(packet)]
+            .map(|address| u128::from_le_bytes(address.octets()));
+        // The two multiplications for the addresses do not wait for each other.
+        let ends = fold(from as u64 ^ PI[0], (from >> 64) as u64 ^ PI[1])
+            ^ fold(to as u64 ^ PI[2], (to >> 64) as u64 ^ PI[3]);
+        Self(mix(mix(ends ^ transport)))
     }
 
     /// Of a steered packet, whose label stands for its flow.
     #[inline]
     pub fn labelled(label: u32) -> Self {
-        Self(mix(mix(0, label.into()), 0))
+        Self(mix(mix(label.into())))
     }
 
     /// Never zero, which means that there is no label (RFC 6437).
@@ -104,10 +128,19 @@ impl Flow {
     }
 }
 
-#[inline]
-fn mix(state: u64, word: u64) -> u64 {
-    let product = u128::from(state ^ word ^ 0x243f_6a88_85a3_08d3) * 0x9e37_79b9_7f4a_7c15;
+/// Digits of π, as constants that have no pattern.
+const PI: [u64; 4] =
+    [0x243f_6a88_85a3_08d3, 0x1319_8a2e_0370_7344, 0xa409_3822_299f_31d0, 0x082e_fa98_ec4e_6c89];
+
+#[inline(always)]
+fn fold(one: u64, other: u64) -> u64 {
+    let product = u128::from(one) * u128::from(other);
     product as u64 ^ (product >> 64) as u64
+}
+
+#[inline(always)]
+fn mix(word: u64) -> u64 {
+    fold(word ^ PI[0], 0x9e37_79b9_7f4a_7c15)
 }
 
 /// A few prefixes, kept in the form that is quickest to compare with.

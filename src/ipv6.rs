@@ -179,13 +179,12 @@ impl Link {
 /// Fails if the packet has a routing header, or a chain of headers that could hide one.
 #[inline(always)]
 pub fn refuse_routing_header(packet: &[u8]) -> Result<(), DropReason> {
-    let first = Link::first(packet)?;
-    if first.is_extension() { refuse_in_chain(packet, first) } else { Ok(()) }
+    if Link::first(packet)?.is_extension() { refuse_in_chain(packet) } else { Ok(()) }
 }
 
 #[cold]
-fn refuse_in_chain(packet: &[u8], first: Link) -> Result<(), DropReason> {
-    match first.seek(packet, |kind| kind == ROUTING)? {
+fn refuse_in_chain(packet: &[u8]) -> Result<(), DropReason> {
+    match Link::first(packet)?.seek(packet, |kind| kind == ROUTING)? {
         Some(Link { kind: ROUTING, .. }) => Err(DropReason::RoutingHeader),
         _ => Ok(()),
     }

@@ -2,6 +2,7 @@
 //! each [`worker`] over the tables and ports of a [`plane`].
 
 pub mod checksum;
+pub mod cpu;
 pub mod daemon;
 pub mod ethernet;
 pub mod graph;

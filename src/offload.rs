@@ -86,7 +86,7 @@ impl Offload {
         if let Self::Checksum { tail, field } = *self {
             let start = packet.len() - usize::from(tail);
             // To UDP a zero would mean that there is no checksum.
-            let checksum = match Sum::of(&packet[start..]).checksum() {
+            let checksum = match Sum::of_long(&packet[start..]).checksum() {
                 [0, 0] => [0xff; 2],
                 checksum => checksum,
             };
@@ -202,7 +202,7 @@ fn make_segment(segment: &mut [u8], whole_len: u16, offset: usize, is_last: bool
     segment[TCP_FLAGS_AT] &=
         !(if is_last { 0 } else { FIN_AND_PSH } | if offset == 0 { 0 } else { CWR });
     let len = (segment.len() as u16).to_be_bytes();
-    let sum = Sum::of(&len).without(whole_len.to_be_bytes()).and(segment);
+    let sum = Sum::of_long(segment).and(&len).without(whole_len.to_be_bytes());
     put(segment, TCP_CHECKSUM_AT.into(), sum.checksum());
 }
 

@@ -5,7 +5,7 @@
 
 use std::{
     io,
-    os::fd::{AsRawFd, OwnedFd},
+    os::fd::{AsRawFd, OwnedFd, RawFd},
     sync::Arc,
     thread,
     time::{Duration, Instant},
@@ -22,8 +22,14 @@ use crate::{
     report,
 };
 
-/// How long the worker polls after the last packet, and how often it looks for kicks meanwhile.
+/// How long the worker polls after the last packet, and how often it looks for kicks while it has
+/// packets.
 const SPIN: Duration = Duration::from_micros(50);
+/// How often it looks for kicks while it polls in vain.
+const LOOK: Duration = Duration::from_micros(5);
+/// A worker that has polled for this long stops listening to its uplinks until it sleeps. The kernel
+/// would call a listener for each frame that is sent.
+const STEADY: Duration = Duration::from_millis(1);
 const MAX_PENDING_COMMANDS: usize = 64;
 /// Tokens below this one are ports.
 const WAKE_ONLY: Token = Token(1 << 16);
@@ -112,19 +118,19 @@ impl Worker {
     fn spawn(forwarder: Forwarder) -> io::Result<Self> {
         let poll = Poll::new()?;
         let registry = Arc::new(poll.registry().try_clone()?);
-        let (Plane { uplinks, crew, .. }, cpu) = (&forwarder.plane, forwarder.cpu);
+        let (crew, cpu) = (&forwarder.plane.crew, forwarder.cpu);
         let name = format!("worker-{}", crew.me.0);
-        let wires = uplinks.iter().flat_map(|uplink| uplink.wire.descriptors());
-        for fd in wires.chain([crew.descriptor()]) {
-            registry.register(&mut SourceFd(&fd), WAKE_ONLY, Interest::READABLE)?;
-        }
+        let wires: Vec<_> =
+            forwarder.plane.uplinks.iter().flat_map(|uplink| uplink.wire.descriptors()).collect();
+        listen(&registry, &wires)?;
+        listen(&registry, &[crew.descriptor()])?;
         let waker = Arc::new(Waker::new(&registry, WAKE_ONLY)?);
         let bell = Bell(waker.clone());
         let (commands, inbox) = crossbeam_channel::bounded(MAX_PENDING_COMMANDS);
         thread::Builder::new().name(name).spawn(move || {
             // Closing the waker would take its last event with it.
             let _waker = waker;
-            run(forwarder, poll, &inbox);
+            run(forwarder, poll, &wires, &inbox);
         })?;
         let worker = Self { commands, bell, registry };
         if let Some(cpu) = cpu {
@@ -171,9 +177,16 @@ impl Drop for Watch {
     }
 }
 
-fn run(mut forwarder: Forwarder, mut poll: Poll, commands: &Receiver<Command>) {
+fn listen(registry: &Registry, descriptors: &[RawFd]) -> io::Result<()> {
+    descriptors
+        .iter()
+        .try_for_each(|fd| registry.register(&mut SourceFd(fd), WAKE_ONLY, Interest::READABLE))
+}
+
+fn run(mut forwarder: Forwarder, mut poll: Poll, wires: &[RawFd], commands: &Receiver<Command>) {
     let mut events = Events::with_capacity(256);
     let (mut last_packet, mut last_look) = (Instant::now(), Instant::now());
+    let (mut last_rest, mut is_listening) = (Instant::now(), true);
     loop {
         let commanded = match commands.try_recv() {
             Ok(command) => {
@@ -189,16 +202,26 @@ fn run(mut forwarder: Forwarder, mut poll: Poll, commands: &Receiver<Command>) {
             last_packet = now;
         }
         let busy = commanded || now - last_packet < SPIN;
-        if busy && now - last_look < SPIN {
+        if busy && now - last_look < if handled > 0 { SPIN } else { LOOK } {
             continue;
         }
 
+        if busy && is_listening && now - last_rest > STEADY {
+            wires.iter().for_each(|fd| drop(poll.registry().deregister(&mut SourceFd(fd))));
+            is_listening = false;
+        } else if !busy && !is_listening {
+            listen(poll.registry(), wires).expect("epoll has had these descriptors before");
+            is_listening = true;
+        }
         let timeout = if busy { Some(Duration::ZERO) } else { forwarder.plane.prepare_to_sleep() };
         match poll.poll(&mut events, timeout) {
             Err(error) if error.kind() != io::ErrorKind::Interrupted => {
                 panic!("epoll failed: {error}")
             }
             _ => last_look = Instant::now(),
+        }
+        if !busy {
+            last_rest = last_look;
         }
         for token in events.iter().map(|event| event.token()).filter(|&token| token != WAKE_ONLY) {
             forwarder.plane.ports.wake(PortId(token.0 as u16), last_look);

@@ -24,7 +24,7 @@ pub fn mapped(address: IpAddr) -> Ipv6Addr {
 
 #[inline]
 pub fn is_ipv4(address: Ipv6Addr) -> bool {
-    address.to_ipv4_mapped().is_some()
+    u128::from_le_bytes(address.octets()) << 32 == 0xffff << 112
 }
 
 /// Whether a router may forward packets from or to `address`, which may be a mapped one.

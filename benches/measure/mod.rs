@@ -4,7 +4,7 @@ use criterion::{
     Criterion, Throughput,
     measurement::{Measurement, ValueFormatter},
 };
-use segue_forwarder::graph::cycles;
+use segue_forwarder::cpu::cycles;
 
 pub struct Cycles;
 

@@ -78,6 +78,8 @@ enum LabCommand {
         #[arg(long, default_value_t)]
         mode: Mode,
     },
+    /// Measure Segue beside DPDK, OVS-DPDK and VPP
+    Bench(crate::bench::BenchArguments),
 
     // The lab's own processes.
     #[command(hide = true)]
@@ -135,6 +137,7 @@ pub fn lab(
         }
         LabCommand::Run { scenario, moves, mode } => run(&scenario, moves, mode, output)?,
         LabCommand::Launch { host, vm } => Lab::find(&name)?.start_qemu(&vm, &host, true)?,
+        LabCommand::Bench(arguments) => crate::bench::run(arguments, &passing_lab()?, output)?,
         LabCommand::Keep => keeper::run(&name)?,
         LabCommand::Agent { address } => agent::serve(address)?,
         LabCommand::Attach { address, command } => {

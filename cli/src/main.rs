@@ -3,6 +3,7 @@
 
 mod access;
 mod apply;
+mod bench;
 mod daemons;
 mod doctor;
 mod lab;

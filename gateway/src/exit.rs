@@ -17,7 +17,7 @@ impl Node<Plane> for Exit {
 
     #[inline]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Unlocated, DropReason> {
-        let (ip, meta) = (ip::destination(packet)?, packet.meta_mut());
+        let (ip, meta) = (ip::destination(packet), packet.meta_mut());
         meta.policy = plane.static_route(GuestAddr { network: meta.network, ip });
         if meta.policy.is_some() {
             return Ok(Unlocated::Steer);

@@ -52,7 +52,7 @@ impl Node<Plane> for ToGateway {
         if meta.origin == Origin::Fabric {
             return Err(DropReason::NoLocation);
         }
-        let address = GuestAddr { network: meta.network, ip: ip::destination(packet)? };
+        let address = GuestAddr { network: meta.network, ip: ip::destination(packet) };
         let may_be_vm = address.network != NetworkId::DEFAULT
             || plane.vm_prefixes.contains(address.ip)
             || plane.gateways.all.is_empty();

@@ -4,6 +4,7 @@
 //! a [`keeper`] and die with it, and its namespaces have no names, so they go with the processes.
 #![forbid(unsafe_code)]
 
+pub mod bench;
 mod controllers;
 pub mod guest;
 pub mod keeper;

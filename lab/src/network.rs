@@ -25,11 +25,11 @@ const ANCHOR: &str = "mount -t sysfs sysfs /sys && ip link set lo up \
     && echo 0 > /proc/sys/net/ipv6/conf/default/accept_dad && exec sleep infinity";
 
 /// One end of a cable.
-struct End<'a> {
-    place: &'a str,
-    interface: &'a str,
-    /// Without any, the end is a port of the place's bridge.
-    addresses: &'a [IpAddr],
+pub(crate) struct End<'a> {
+    pub place: &'a str,
+    pub interface: &'a str,
+    /// With `None`, the end is a port of the place's bridge.
+    pub addresses: Option<&'a [IpAddr]>,
 }
 
 impl Lab {
@@ -70,8 +70,8 @@ impl Lab {
             for (place, interface, addresses, routers) in
                 [(gateway, "eth1", &near, far), (client, "eth0", &far, near)]
             {
-                let port = End { place: "outside", interface: place, addresses: &[] };
-                self.cable([port, End { place, interface, addresses }], MTU)?;
+                let port = End { place: "outside", interface: place, addresses: None };
+                self.cable([port, End { place, interface, addresses: Some(addresses) }], MTU)?;
                 let routes = routers.map(|router| format!("ip route add default via {router}"));
                 self.shell(place, &routes.join("\n"))?;
             }
@@ -89,9 +89,12 @@ impl Lab {
             let fabric = End {
                 place: "fabric",
                 interface: &format!("{place}{suffix}"),
-                addresses: &[router.into()],
+                addresses: Some(&[router.into()]),
             };
-            self.cable([fabric, End { place, interface, addresses: &[own.into()] }], FABRIC_MTU)?;
+            self.cable(
+                [fabric, End { place, interface, addresses: Some(&[own.into()]) }],
+                FABRIC_MTU,
+            )?;
         }
         self.shell(place, &route(FABRIC_PREFIX, links.iter().map(|[router, _]| router)))
     }
@@ -106,7 +109,7 @@ impl Lab {
         )
     }
 
-    fn cable(&self, ends: [End<'_>; 2], mtu: u16) -> anyhow::Result<()> {
+    pub(crate) fn cable(&self, ends: [End<'_>; 2], mtu: u16) -> anyhow::Result<()> {
         let [near, far] = &ends;
         let anchor = self.plan.anchors[far.place];
         let queues = format!("numrxqueues {MAX_QUEUES} numtxqueues {MAX_QUEUES}");
@@ -119,15 +122,15 @@ impl Lab {
             ),
         )?;
         for End { place, interface, addresses } in ends {
-            let added = addresses.iter().map(|address| {
+            let added = addresses.into_iter().flatten().map(|address| {
                 format!(
                     "ip address add {address}/{} dev {interface}\n",
                     if address.is_ipv4() { 24 } else { 64 }
                 )
             });
             let attach = match addresses {
-                [] => format!("ip link set dev {interface} master br0"),
-                _ => added.collect(),
+                None => format!("ip link set dev {interface} master br0"),
+                Some(_) => added.collect(),
             };
             // With offloads on, a veth hands AF_XDP unfinished checksums and oversized frames.
             let script = format!(

@@ -51,13 +51,14 @@ impl Lab {
         let common = format!(
             "[node]\nname = {name:?}\nlocator = \"{}\"\nfabric = [{FABRIC_PREFIX:?}]\nuplinks = {:?}\n\
              mtu = {MTU}\nworkers = {}\ncontrollers = {:?}\nidentity = {:?}\nsocket = {:?}\n\
-             metrics = \"[::1]:9464\"\n\n",
+             metrics = \"[::1]:9464\"\n{}\n",
             node.locator(),
             &Plan::UPLINKS[..options.uplinks.into()],
             options.workers,
             self.controller_urls(),
             self.identity(name),
             self.socket(name),
+            options.cpu.map_or(String::new(), |cpu| format!("cpus = [{cpu}]\n")),
         );
         if node.role == Role::Gateway {
             return format!(

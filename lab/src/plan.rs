@@ -37,6 +37,8 @@ pub struct Options {
     pub etcd: bool,
     /// Of each host and gateway, each of whose interfaces has as many queues.
     pub workers: u16,
+    /// The CPU that the only worker of each is pinned to.
+    pub cpu: Option<usize>,
     /// One or two, from each node to the fabric.
     pub uplinks: u16,
     /// The queue pairs of each guest.
@@ -61,6 +63,7 @@ impl Default for Options {
             gateways: 1,
             etcd: false,
             workers: 1,
+            cpu: None,
             uplinks: 1,
             queues: 1,
             tenants: false,

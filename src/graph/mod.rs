@@ -9,7 +9,6 @@
 //! - A run neither allocates nor locks, unless it is observed.
 
 mod builder;
-mod clock;
 mod drops;
 mod node;
 mod observer;
@@ -21,7 +20,6 @@ use segue_api::report::{GraphNode, NodeReport};
 
 pub use self::{
     builder::{Builder, Handle, Target},
-    clock::cycles,
     drops::DropReason,
     node::{Batch, Done, Edge, Node, Source},
     observer::{Observer, Observers, Outcome, edge_name},
@@ -31,6 +29,7 @@ use self::{
     drops::DropCounters,
     stage::{Inboxes, Stage},
 };
+use crate::cpu::cycles;
 
 /// The most packets that a node handles in one call.
 pub const VECTOR_SIZE: usize = 256;
@@ -41,6 +40,14 @@ type Vector<M> = ArrayVec<Packet<M>, VECTOR_SIZE>;
 pub trait State: 'static {
     /// The notes that travel with each packet; reset whenever a buffer is reused.
     type Meta: Default;
+
+    /// Whether a source has left the payload out of any packet of this run.
+    fn has_incomplete(&self) -> bool {
+        false
+    }
+
+    /// Puts in what a source has left out.
+    fn complete(&self, _packet: &mut Packet<Self::Meta>) {}
 }
 
 struct Counters {
@@ -93,10 +100,10 @@ pub struct Graph<S: State> {
 impl<S: State> Graph<S> {
     /// Polls each source once and runs its packets to completion. Returns how many there were.
     pub fn poll(&mut self, state: &mut S) -> usize {
-        let mut total = 0;
+        // What it costs to poll a source in vain is charged to the next that has packets.
+        let (mut total, mut since) = (0, cycles());
         for index in 0..self.inputs.len() {
             let input = &mut self.inputs[index];
-            let mut since = cycles();
             let mut batch = Batch {
                 pool: self.inboxes.pool(),
                 vector: &mut self.current,
@@ -109,19 +116,21 @@ impl<S: State> Graph<S> {
             if packets > 0 {
                 if !self.observers.is_empty() {
                     for packet in self.current.iter_mut() {
+                        state.complete(packet);
                         self.observers.show(packet, input.counters.name, Outcome::Entered);
                     }
                 }
                 self.inboxes.send_all(input.target, &mut self.current);
                 input.counters.charge(packets, &mut since);
-                self.run(state, since);
+                self.run(state, &mut since);
+                self.inputs[index].source.finish(state);
                 total += packets;
             }
         }
         total
     }
 
-    fn run(&mut self, state: &mut S, mut since: u64) {
+    fn run(&mut self, state: &mut S, since: &mut u64) {
         while let Some(index) = self.inboxes.take_first(&mut self.current) {
             let slot = &mut self.slots[index];
             let packets = self.current.len();
@@ -132,7 +141,7 @@ impl<S: State> Graph<S> {
                 &mut self.observers,
                 state,
             );
-            slot.counters.charge(packets, &mut since);
+            slot.counters.charge(packets, since);
         }
     }
 

@@ -41,13 +41,26 @@ edges! {
 /// One step of packet processing.
 pub trait Node<S: State>: Send + 'static {
     const NAME: &'static str;
+    /// The node reads nothing beyond the TCP or UDP header, so it can take incomplete packets.
+    const HEADERS_ONLY: bool = false;
+    /// The node has a [`process_run`](Self::process_run).
+    const HAS_RUNS: bool = false;
     type Next: Edge;
+
+    /// Called before the first packet of each vector, to start loading what they will need.
+    fn prefetch(&self, _packets: &[Packet<S::Meta>], _state: &S) {}
 
     fn process(
         &mut self,
         packet: &mut Packet<S::Meta>,
         state: &mut S,
     ) -> Result<Self::Next, DropReason>;
+
+    /// For a node that does I/O: processes some of the first packets together, which then take its
+    /// first edge, and returns how many. The next one goes to [`process`](Self::process).
+    fn process_run(&mut self, _packets: &mut [Packet<S::Meta>], _state: &mut S) -> usize {
+        0
+    }
 
     /// Called after the last packet of each vector, for work that is cheaper done once.
     fn finish(&mut self, _state: &mut S) {}
@@ -56,6 +69,9 @@ pub trait Node<S: State>: Send + 'static {
 /// Where packets enter a graph.
 pub trait Source<S: State>: Send + 'static {
     fn poll(&mut self, batch: &mut Batch<'_, S::Meta>, state: &mut S);
+
+    /// Called once the packets of a poll have left the graph.
+    fn finish(&mut self, _state: &mut S) {}
 }
 
 /// The vector that a source is filling.
@@ -79,7 +95,7 @@ impl<M: Default> Batch<'_, M> {
     ///
     /// # Panics
     /// If there is no [`room`](Self::room).
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, write: impl FnOnce(&mut Packet<M>) -> Result<(), DropReason>) {
         let mut packet = self.pool.pop().expect("the source checks for room");
         packet.reuse(self.vector.len() as u16);

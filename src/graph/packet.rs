@@ -60,6 +60,13 @@ impl<M> Packet<M> {
         Ok(())
     }
 
+    /// Replaces the contents with `len` stale bytes, at most a frame's worth: write each.
+    #[inline]
+    pub fn resize(&mut self, len: usize) -> &mut [u8] {
+        (self.0.start, self.0.end) = (HEADROOM as u32, (HEADROOM + len.min(MAX_FRAME)) as u32);
+        self
+    }
+
     /// Replaces the contents with a copy of `bytes`.
     #[inline]
     pub fn copy_from(&mut self, bytes: &[u8]) -> Result<(), DropReason> {

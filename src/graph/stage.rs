@@ -107,13 +107,25 @@ impl<S: State, N: Node<S>> Stage<S> for Wired<N> {
         // An outcome is one byte: an edge's index, or DROPPED plus a reason's.
         const DROPPED: u8 = 128;
         const { assert!(N::Next::ALL.len() <= 128 && DropReason::ALL.len() <= 128) };
+        if !N::HEADERS_ONLY && state.has_incomplete() {
+            packets.iter_mut().for_each(|packet| state.complete(packet));
+        }
+        self.node.prefetch(packets, state);
         let mut outcomes = [0; VECTOR_SIZE];
         let outcomes = &mut outcomes[..packets.len()];
-        for (packet, outcome) in packets.iter_mut().zip(outcomes.iter_mut()) {
-            *outcome = match self.node.process(packet, state) {
+        let (mut index, vector) = (0, &mut packets[..outcomes.len()]);
+        while index < vector.len() {
+            if N::HAS_RUNS
+                && let count @ 1.. = self.node.process_run(&mut vector[index..], state)
+            {
+                index += count;
+                continue;
+            }
+            outcomes[index] = match self.node.process(&mut vector[index], state) {
                 Ok(edge) => edge.index() as u8,
                 Err(reason) => DROPPED + reason as u8,
             };
+            index += 1;
         }
         self.node.finish(state);
         if !observers.is_empty() {

@@ -14,7 +14,7 @@ impl Node<Plane> for Bfw {
     const NAME: &'static str = "bfw";
     type Next = Next;
 
-    #[inline]
+    #[inline(always)]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Next, DropReason> {
         packet.meta_mut().stays = true;
         let inserted =

@@ -18,7 +18,7 @@ impl Node<Plane> for Decap {
     const NAME: &'static str = "decap";
     type Next = Next;
 
-    #[inline]
+    #[inline(always)]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Next, DropReason> {
         decapsulate(packet, plane).map_err(|problem| plane.reject(packet, problem))
     }
@@ -36,30 +36,30 @@ fn decapsulate(packet: &mut Packet, plane: &Plane) -> Result<Next, Problem> {
     }
     let inner = &packet[payload.offset..];
     let (len, routable) = match payload.kind {
-        ip::IPV4 => (ipv4::checked_len(inner)?, segue_api::is_routable(ip::destination(inner)?)),
+        ip::IPV4 => (ipv4::checked_len(inner)?, segue_api::is_routable(ip::destination(inner))),
         ip::IPV6 => {
             let len = ipv6::checked_len(inner)?;
             ipv6::refuse_routing_header(&inner[..len])?;
-            (len, ipv6::is_routable(ip::destination(inner)?) || marker::token(inner).is_some())
+            (len, ipv6::is_routable(ip::destination(inner)) || marker::token(inner).is_some())
         }
         ipv6::ICMP if inner.first() == Some(&ECHO_REQUEST) => return Ok(Next::Ping),
         _ => return Err(srv6::ends_here(payload)),
     };
-    if !routable || !segue_api::is_routable(ip::source(inner)?) {
+    if !routable || !segue_api::is_routable(ip::source(inner)) {
         return Err(DropReason::BadAddress.into());
     }
     // A node whose `fabric` misses this locator would let its guests send here (RFC 8754, 5.1).
-    if !plane.settings.fabric.contains(ip::source(packet)?) {
+    if !plane.settings.fabric.contains(ip::source(packet)) {
         return Err(DropReason::SpoofedSource.into());
     }
-    if plane.settings.fabric.contains(ip::destination(inner)?) {
+    if plane.settings.fabric.contains(ip::destination(inner)) {
         return Err(DropReason::FabricAddress.into());
     }
     // Without an SRH, the tag came in the SID's argument.
     packet.meta_mut().tag = tag.unwrap_or(packet.meta().tag);
     packet.strip(payload.offset);
     packet.truncate(len);
-    super::edge::fit(packet, plane.settings.mtu)?;
+    super::edge::fit(packet, plane)?;
     ip::spend_hop(packet)?;
     Ok(Next::Locate)
 }

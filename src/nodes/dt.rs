@@ -14,7 +14,7 @@ impl<const PROTOCOL: u8> Node<Plane> for Dt<PROTOCOL> {
     const NAME: &'static str = if PROTOCOL == ip::IPV4 { "dt4" } else { "dt6" };
     type Next = Done;
 
-    #[inline]
+    #[inline(always)]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Done, DropReason> {
         admit(packet, PROTOCOL).map_err(|problem| plane.reject(packet, problem))
     }

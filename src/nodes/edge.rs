@@ -12,9 +12,10 @@ pub struct Edge;
 
 impl Node<Plane> for Edge {
     const NAME: &'static str = "edge";
+    const HEADERS_ONLY: bool = true;
     type Next = Done;
 
-    #[inline]
+    #[inline(always)]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Done, DropReason> {
         admit(packet, plane).map_err(|problem| plane.reject(packet, problem))
     }
@@ -22,7 +23,7 @@ impl Node<Plane> for Edge {
 
 #[inline(always)]
 fn admit(packet: &mut Packet, plane: &Plane) -> Result<Done, Problem> {
-    let source = ip::source(packet)?;
+    let source = ip::source(packet);
     let genuine = match packet.meta().origin {
         Origin::Guest => {
             plane.ports.get(packet.meta().port).is_some_and(|port| port.addresses.contains(source))
@@ -35,21 +36,23 @@ fn admit(packet: &mut Packet, plane: &Plane) -> Result<Done, Problem> {
     if !ip::is_ipv4(packet) {
         ipv6::refuse_routing_header(packet)?;
     }
-    fit(packet, plane.settings.mtu)?;
+    fit(packet, plane)?;
     ip::spend_hop(packet)?;
     Ok(Done::Done)
 }
 
 /// Keeps a packet to the guests' MTU. Uplinks have room for the headers of a move on top of that.
 #[inline(always)]
-pub(super) fn fit(packet: &mut Packet, mtu: u16) -> Result<(), Problem> {
-    if packet.meta().offload.longest(packet) > mtu.into() { fragment(packet, mtu) } else { Ok(()) }
+pub(super) fn fit(packet: &mut Packet, plane: &Plane) -> Result<(), Problem> {
+    let fits = packet.meta().offload.longest(packet) <= plane.settings.mtu.into();
+    if fits { Ok(()) } else { fragment(packet, plane) }
 }
 
 /// Has the packet fragmented as it leaves, if its sender allows that (RFC 1812, section 5.2.6).
 #[cold]
-fn fragment(packet: &mut Packet, mtu: u16) -> Result<(), Problem> {
-    let mut offload = packet.meta().offload;
+fn fragment(packet: &mut Packet, plane: &Plane) -> Result<(), Problem> {
+    plane.loans.complete(packet);
+    let (mut offload, mtu) = (packet.meta().offload, plane.settings.mtu);
     offload.finish_checksum(packet);
     if offload != Offload::None || !ip::is_ipv4(packet) || !ipv4::header(packet)?.may_fragment() {
         return Err(Problem::TooBig { mtu });

@@ -15,9 +15,10 @@ pub struct EthernetInput;
 
 impl Node<Plane> for EthernetInput {
     const NAME: &'static str = "ethernet-input";
+    const HEADERS_ONLY: bool = true;
     type Next = Next;
 
-    #[inline]
+    #[inline(always)]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Next, DropReason> {
         let header: &[u8; ethernet::HEADER_LEN] =
             packet.first_chunk().ok_or(DropReason::Truncated)?;

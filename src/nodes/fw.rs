@@ -26,7 +26,7 @@ impl Node<Plane> for Fw {
     const NAME: &'static str = "fw";
     type Next = Next;
 
-    #[inline]
+    #[inline(always)]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Next, DropReason> {
         end(packet, plane).map_err(|problem| plane.reject(packet, problem))
     }

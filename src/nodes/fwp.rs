@@ -17,13 +17,13 @@ impl Node<Plane> for Fwp {
     const NAME: &'static str = "fwp";
     type Next = Next;
 
-    #[inline]
+    #[inline(always)]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Next, DropReason> {
         let network = packet.meta().network;
         // End reports a malformed header.
         let Ok(srh) = Srh::find(packet) else { return Ok(Next::End) };
         let (ip, tunnelled) = match srh.inner(&plane.settings.fabric) {
-            Some(inner) => (ip::destination(inner)?, true),
+            Some(inner) => (ip::destination(inner), true),
             None => (srh.final_segment(), false),
         };
         let Some((_, entry)) = plane.locations.find(GuestAddr { network, ip }) else {

@@ -15,7 +15,7 @@ impl Node<Plane> for Gate {
     type Next = Done;
 
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Done, DropReason> {
-        let (meta, ip) = (*packet.meta(), ip::destination(packet)?);
+        let (meta, ip) = (*packet.meta(), ip::destination(packet));
         let found = plane.locations.find(GuestAddr { network: meta.network, ip });
         let (key, _) = found.ok_or(DropReason::NoLocation)?;
         let hold = |piece: &[u8]| plane.gates.hold(key, piece, plane.millis);

@@ -14,24 +14,40 @@ impl Node<Plane> for HEncaps {
     const NAME: &'static str = "h-encaps";
     type Next = Done;
 
-    #[inline]
+    #[inline(always)]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Done, DropReason> {
         let &Meta { policy, tag, network, .. } = packet.meta();
-        let (source, reduced) =
-            (plane.settings.tunnel_source, plane.steering == Steering::EncapReduced);
-        match policy.ok_or(DropReason::NoLocation)? {
-            Policy::Static(index) => {
-                let route = &plane.routes[usize::from(index)];
-                let reduced = route.steering == Steering::EncapReduced;
-                Tunnel { source, reduced, tag: Tag::default() }.enclose(packet, &route.segments)?
+        let Some(Policy::One(stop, function)) = policy else {
+            return enclose_any(packet, plane).map(|()| Done::Done);
+        };
+        // Each arm has its own length, and so its own straight-line code. Without an SRH, the tag goes in
+        // the SID.
+        let (source, sid) =
+            (plane.settings.tunnel_source, |tag| stop.sid(function, Argument { tag, network }));
+        match plane.steering {
+            Steering::EncapReduced => {
+                Tunnel { source, reduced: true, tag }.enclose(packet, &[sid(tag)])?
             }
-            policy => {
-                let lacks_srh = reduced && matches!(policy, Policy::One(..));
-                let argument =
-                    Argument { tag: if lacks_srh { tag } else { Tag::default() }, network };
-                Tunnel { source, reduced, tag }.enclose(packet, &policy.sids(argument))?
-            }
+            _ => Tunnel { source, reduced: false, tag }.enclose(packet, &[sid(Tag::default())])?,
         }
         Ok(Done::Done)
     }
+}
+
+#[inline(never)]
+fn enclose_any(packet: &mut Packet, plane: &Plane) -> Result<(), DropReason> {
+    let &Meta { policy, tag, network, .. } = packet.meta();
+    let own;
+    let (steering, tag, sids) = match policy.ok_or(DropReason::NoLocation)? {
+        Policy::Static(index) => {
+            let route = &plane.routes[usize::from(index)];
+            (route.steering, Tag::default(), &route.segments[..])
+        }
+        policy => {
+            own = policy.sids(Argument { tag: Tag::default(), network });
+            (plane.steering, tag, &own[..])
+        }
+    };
+    let (source, reduced) = (plane.settings.tunnel_source, steering == Steering::EncapReduced);
+    Tunnel { source, reduced, tag }.enclose(packet, sids)
 }

@@ -11,7 +11,7 @@ impl Node<Plane> for Handoff {
     const NAME: &'static str = "handoff";
     type Next = Done;
 
-    #[inline]
+    #[inline(always)]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Done, DropReason> {
         plane.crew.hand_off(packet.meta().worker, packet);
         Ok(Done::Done)
@@ -28,7 +28,7 @@ impl Node<Plane> for Resume {
     const NAME: &'static str = "resume";
     type Next = plane::Resume;
 
-    #[inline]
+    #[inline(always)]
     fn process(&mut self, packet: &mut Packet, _: &mut Plane) -> Result<Self::Next, DropReason> {
         Ok(packet.meta().resume)
     }

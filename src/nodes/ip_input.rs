@@ -20,9 +20,10 @@ pub struct Ipv6Input;
 
 impl Node<Plane> for Ipv6Input {
     const NAME: &'static str = "ipv6-input";
+    const HEADERS_ONLY: bool = true;
     type Next = Next;
 
-    #[inline]
+    #[inline(always)]
     fn process(&mut self, packet: &mut Packet, _: &mut Plane) -> Result<Next, DropReason> {
         let (len, header) = (ipv6::checked_len(packet)?, ipv6::header(packet)?);
         let routable = ipv6::is_routable(header.source())
@@ -42,12 +43,13 @@ pub struct Ipv4Input;
 
 impl Node<Plane> for Ipv4Input {
     const NAME: &'static str = "ipv4-input";
+    const HEADERS_ONLY: bool = true;
     type Next = Next;
 
-    #[inline]
+    #[inline(always)]
     fn process(&mut self, packet: &mut Packet, _: &mut Plane) -> Result<Next, DropReason> {
         let len = ipv4::checked_len(packet)?;
-        let ends = [ip::source(packet)?, ip::destination(packet)?];
+        let ends = [ip::source(packet), ip::destination(packet)];
         sort(packet, len, ends.into_iter().all(segue_api::is_routable))
     }
 }

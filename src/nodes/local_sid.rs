@@ -16,7 +16,7 @@ impl Node<Plane> for LocalSid {
     const NAME: &'static str = "local-sid";
     type Next = Next;
 
-    #[inline]
+    #[inline(always)]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Next, DropReason> {
         let sid = plane.settings.locator.function(ipv6::header(packet)?.destination());
         let (function, argument) = sid.ok_or(DropReason::UnknownSid)?;

@@ -33,17 +33,25 @@ pub struct Locate;
 
 impl Node<Plane> for Locate {
     const NAME: &'static str = "locate";
+    const HEADERS_ONLY: bool = true;
     type Next = Next;
 
-    #[inline]
+    fn prefetch(&self, packets: &[Packet], plane: &Plane) {
+        plane.locations.prefetch(packets.iter().map(|packet| GuestAddr {
+            network: packet.meta().network,
+            ip: ip::destination(packet),
+        }));
+    }
+
+    #[inline(always)]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Next, DropReason> {
-        let ip = ip::destination(packet)?;
+        let ip = ip::destination(packet);
         let meta = packet.meta_mut();
         let Some((_, entry)) = plane.locations.find(GuestAddr { network: meta.network, ip }) else {
             return match (plane.settings.fabric.contains(ip), meta.origin) {
                 (false, _) => Ok(Next::Unknown),
                 (true, Origin::Guest | Origin::Outside) => Err(DropReason::FabricAddress),
-                (true, Origin::Fabric) if !plane.settings.fabric.contains(ip::source(packet)?) => {
+                (true, Origin::Fabric) if !plane.settings.fabric.contains(ip::source(packet)) => {
                     Err(DropReason::FabricAddress)
                 }
                 (true, _) => Ok(Next::Fabric),

@@ -12,7 +12,7 @@ impl Node<Plane> for Rewrite {
     const NAME: &'static str = "rewrite";
     type Next = Done;
 
-    #[inline]
+    #[inline(always)]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Done, DropReason> {
         let &Meta { next_hop, offload, .. } = packet.meta();
         let uplink = plane.uplinks.get(next_hop.uplink)?;

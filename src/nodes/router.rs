@@ -46,6 +46,8 @@ crate::edges! {
     }
 }
 
+type Adder<'a> = Box<dyn FnOnce(&mut Builder<Plane>) -> Handle<Unlocated> + 'a>;
+
 /// An SRv6 router, to which a role adds its own nodes and sources.
 pub struct Router {
     builder: Builder<Plane>,
@@ -61,6 +63,11 @@ pub struct Router {
 impl Router {
     /// `unlocated` gets the packets that are for no known VM.
     pub fn new(unlocated: impl Node<Plane, Next = Unlocated>) -> Self {
+        Self::around(Box::new(|graph| graph.add(unlocated)))
+    }
+
+    /// Not generic, so that the nodes are compiled once, in this crate.
+    fn around(add_unlocated: Adder<'_>) -> Self {
         let mut graph = Builder::default();
         let ethernet_input = graph.add(EthernetInput);
         let ipv6_input = graph.add(Ipv6Input);
@@ -81,14 +88,15 @@ impl Router {
         let marker_echo = graph.add(MarkerEcho);
         let marker_return = graph.add(MarkerReturn);
         let sid_ping = graph.add(SidPing);
-        let unlocated = graph.add(unlocated);
+        let unlocated = add_unlocated(&mut graph);
         let steer = graph.add(Steer);
         let t_insert = graph.add(TInsert);
         let h_encaps = graph.add(HEncaps);
         let lookup = graph.add(Lookup);
         let rewrite = graph.add(Rewrite);
-        let uplink_output = graph.add(UplinkOutput);
+        // An end marker leaves only after the packets of its vector have reached their ports.
         let port_output = graph.add(PortOutput);
+        let uplink_output = graph.add(UplinkOutput);
         let handoff = graph.add(Handoff);
 
         graph.wire(edge, |Done::Done| locate.input);

@@ -25,8 +25,13 @@ impl Source<Plane> for PortInput {
     fn poll(&mut self, batch: &mut Batch<'_>, plane: &mut Plane) {
         if plane.ports.has_senders() && !plane.crew.is_congested() {
             let budget = plane.uplinks.fabric_room(plane.millis).unwrap_or(usize::MAX);
-            plane.ports.receive(batch, budget, plane.now);
+            plane.ports.receive(batch, &mut plane.loans, budget, plane.now);
         }
+    }
+
+    fn finish(&mut self, plane: &mut Plane) {
+        plane.loans.clear();
+        plane.ports.return_buffers();
     }
 }
 

@@ -14,14 +14,14 @@ impl Node<Plane> for SrhRemove {
     const NAME: &'static str = "srh-remove";
     type Next = Done;
 
-    #[inline]
+    #[inline(always)]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Done, DropReason> {
-        remove(packet, plane.settings.mtu).map_err(|problem| plane.reject(packet, problem))
+        remove(packet, plane).map_err(|problem| plane.reject(packet, problem))
     }
 }
 
 #[inline(always)]
-fn remove(packet: &mut Packet, mtu: u16) -> Result<Done, Problem> {
+fn remove(packet: &mut Packet, plane: &Plane) -> Result<Done, Problem> {
     let expired = ipv6::header(packet)?.hop_limit() <= 1;
     let srh = Srh::find(packet)?;
     if expired {
@@ -34,7 +34,7 @@ fn remove(packet: &mut Packet, mtu: u16) -> Result<Done, Problem> {
     let removed = srh.remove()?;
     packet.meta_mut().tag = tag;
     packet.strip(removed);
-    super::edge::fit(packet, mtu)?;
+    super::edge::fit(packet, plane)?;
     ipv6::header_mut(packet)?.spend_hop()?;
     ipv6::refuse_routing_header(packet)?;
     Ok(Done::Done)

@@ -18,7 +18,7 @@ impl Node<Plane> for Steer {
     const NAME: &'static str = "steer";
     type Next = Next;
 
-    #[inline]
+    #[inline(always)]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Next, DropReason> {
         let steering = match packet.meta().policy {
             Some(Policy::Static(index)) => plane.routes[usize::from(index)].steering,
@@ -26,7 +26,7 @@ impl Node<Plane> for Steer {
         };
         let inserts = steering == Steering::Insert
             && packet.meta().network == NetworkId::DEFAULT
-            && !segue_api::is_ipv4(ip::destination(packet)?);
+            && !segue_api::is_ipv4(ip::destination(packet));
         Ok(if inserts { Next::Insert } else { Next::Encap })
     }
 }

@@ -1,6 +1,6 @@
 //! T.Insert: puts the SRH of the packet's policy after its IPv6 header.
 
-use segue_api::{Argument, Function, link::Tag};
+use segue_api::{Argument, link::Tag};
 
 use crate::{
     graph::{Done, DropReason, Node},
@@ -14,20 +14,25 @@ impl Node<Plane> for TInsert {
     const NAME: &'static str = "t-insert";
     type Next = Done;
 
-    #[inline]
+    #[inline(always)]
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Done, DropReason> {
-        let (tag, plain) = (packet.meta().tag, Argument::default());
-        // Each arm has its own length, and so its own straight-line code.
-        match packet.meta().policy.ok_or(DropReason::NoLocation)? {
-            Policy::One(stop, function) => srv6::insert(packet, &[stop.sid(function, plain)], tag)?,
-            Policy::Move(from, to) => {
-                let sids = [from.sid(Function::Fwp, plain), to.sid(Function::Bfw, plain)];
-                srv6::insert(packet, &sids, tag)?
+        match packet.meta().policy {
+            // A list of constant length gives straight-line code.
+            Some(Policy::One(stop, function)) => {
+                srv6::insert(packet, &[stop.sid(function, Argument::default())], packet.meta().tag)?
             }
-            Policy::Static(index) => {
-                srv6::insert(packet, &plane.routes[usize::from(index)].segments, Tag::default())?
-            }
+            _ => insert_any(packet, plane)?,
         }
         Ok(Done::Done)
+    }
+}
+
+#[inline(never)]
+fn insert_any(packet: &mut Packet, plane: &Plane) -> Result<(), DropReason> {
+    match packet.meta().policy.ok_or(DropReason::NoLocation)? {
+        Policy::Static(index) => {
+            srv6::insert(packet, &plane.routes[usize::from(index)].segments, Tag::default())
+        }
+        policy => srv6::insert(packet, &policy.sids(Argument::default()), packet.meta().tag),
     }
 }

@@ -63,24 +63,28 @@ struct Waiting {
     asked: Millis,
 }
 
-/// The next hop of one recent destination; valid only in the generation that stored it.
+/// The next hop of one recent destination.
 #[derive(Clone, Copy)]
-#[repr(align(32))]
 struct Cached {
     destination: Ipv6Addr,
-    generation: u32,
-    side: Side,
-    lane: u8,
+    /// The generation of routes and neighbours that it came from, its side and its lane.
+    stamp: u64,
     next_hop: NextHop,
 }
+
+/// The destinations that share a cache line, newest first.
+#[derive(Clone, Copy)]
+#[repr(align(64))]
+struct Set([Cached; 2]);
 
 pub struct Fib {
     routes: [Routes; 2],
     /// Whether any route of each side has several paths.
     multipath: [bool; 2],
     neighbours: foldhash::HashMap<Neighbour, Mac>,
-    cache: Box<[Option<Cached>; 1 << CACHE_BITS]>,
-    generation: u32,
+    cache: Box<[Set; 1 << CACHE_BITS]>,
+    /// Counts changes, in the bits of a stamp that are above side and lane.
+    generation: u64,
     waiting: Vec<Waiting>,
     memory: [HoldMemory; 4],
     resolver: Sender<Neighbour>,
@@ -89,11 +93,16 @@ pub struct Fib {
 impl Fib {
     /// Unknown neighbours are sent to `resolver`, which must be a bounded channel.
     pub fn new(resolver: Sender<Neighbour>) -> Self {
+        let empty = Cached {
+            destination: Ipv6Addr::UNSPECIFIED,
+            stamp: u64::MAX,
+            next_hop: NextHop::default(),
+        };
         Self {
             routes: Default::default(),
             multipath: [false; 2],
             neighbours: Default::default(),
-            cache: Box::new([None; _]),
+            cache: Box::new([Set([empty; 2]); _]),
             generation: 0,
             waiting: Vec::new(),
             memory: std::array::from_fn(|_| HoldMemory::new(MAX_WAITING_BYTES)),
@@ -102,10 +111,12 @@ impl Fib {
     }
 
     fn forget_cache(&mut self) {
-        self.generation = self.generation.wrapping_add(1);
-        if self.generation == 0 {
-            self.cache.fill(None);
-        }
+        self.generation += 1 << 16;
+    }
+
+    #[inline]
+    fn stamp(&self, side: Side, lane: u8) -> u64 {
+        self.generation | (side as u64) << 8 | u64::from(lane)
     }
 
     /// Returns the old routes, so that the caller's thread can free them.
@@ -136,23 +147,19 @@ impl Fib {
         })
     }
 
-    /// Finds the next hop to `destination`. Of several, packets of one `lane` get the same.
+    /// Whether packets on `side` are to be spread over lanes.
     #[inline]
-    pub fn resolve(
-        &mut self,
-        side: Side,
-        destination: Ipv6Addr,
-        lane: impl FnOnce() -> u8,
-        now: Millis,
-    ) -> Result<Resolution, DropReason> {
-        let lane = if self.multipath[side as usize] { lane() } else { 0 };
-        if let Some(cached) = &self.cache[slot(destination, lane)]
-            && cached.destination == destination
-            && (cached.generation, cached.side, cached.lane) == (self.generation, side, lane)
-        {
-            return Ok(Resolution::Known(cached.next_hop));
-        }
-        self.resolve_uncached(side, destination, lane, now)
+    pub fn has_lanes(&self, side: Side) -> bool {
+        self.multipath[side as usize]
+    }
+
+    /// What [`resolve`](Self::resolve) has lately found, if it still holds.
+    #[inline(always)]
+    pub fn recall(&self, side: Side, destination: Ipv6Addr, lane: u8) -> Option<&NextHop> {
+        let (Set(set), stamp) = (&self.cache[slot(destination, lane)], self.stamp(side, lane));
+        set.iter()
+            .find(|it| it.destination == destination && it.stamp == stamp)
+            .map(|it| &it.next_hop)
     }
 
     /// A lane keeps its own path while that has a neighbour, and else takes one that has.
@@ -170,8 +177,8 @@ impl Fib {
         other.map_or(Some(own), |index| alive.nth(index))
     }
 
-    #[inline(never)]
-    fn resolve_uncached(
+    /// Finds the next hop to `destination`. Of several, packets of one `lane` get the same.
+    pub fn resolve(
         &mut self,
         side: Side,
         destination: Ipv6Addr,
@@ -183,10 +190,10 @@ impl Fib {
             return Ok(Resolution::Waiting(queue));
         }
         if let Some(&mac) = self.neighbours.get(&neighbour) {
-            let (generation, next_hop) =
-                (self.generation, NextHop { uplink: neighbour.uplink, mac });
-            self.cache[slot(destination, lane)] =
-                Some(Cached { destination, generation, side, lane, next_hop });
+            let (stamp, next_hop) =
+                (self.stamp(side, lane), NextHop { uplink: neighbour.uplink, mac });
+            let Set(set) = &mut self.cache[slot(destination, lane)];
+            *set = [Cached { destination, stamp, next_hop }, set[0]];
             return Ok(Resolution::Known(next_hop));
         }
         let class = 2 * side as usize + usize::from(neighbour.ip == destination);
@@ -238,7 +245,7 @@ impl Fib {
 
 #[inline]
 fn slot(address: Ipv6Addr, lane: u8) -> usize {
-    let bits = address.to_bits();
-    let folded = (bits >> 64) as u64 ^ bits as u64;
+    let bits = u128::from_ne_bytes(address.octets());
+    let folded = ((bits >> 64) as u64 ^ bits as u64).swap_bytes();
     (folded.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - CACHE_BITS)) as usize ^ usize::from(lane)
 }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use segue_api::{Block, GuestAddr, Prefix, link::Tag};
 
-use super::{PortId, WorkerId};
+use super::{PortId, WorkerId, table::Table};
 use crate::srv6::Policy;
 
 /// Where a VM is, as seen from this node.
@@ -38,32 +38,42 @@ pub struct Entry {
     pub home: Option<WorkerId>,
 }
 
-const _: () = assert!(size_of::<(GuestAddr, Entry)>() <= 48, "a gateway has a million of these");
+const _: () =
+    assert!(size_of::<Option<(GuestAddr, Entry)>>() <= 48, "a gateway has a million of these");
 
 #[derive(Default)]
 pub struct Locations {
-    entries: foldhash::HashMap<GuestAddr, Entry>,
+    entries: Table<Entry>,
     prefixes: BTreeMap<GuestAddr, Prefix>,
 }
 
 impl Locations {
     /// The key and entry of the block that `address` is in.
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, address: GuestAddr) -> Option<(GuestAddr, &Entry)> {
-        match self.entries.get(&address) {
+        match self.entries.get(address) {
             Some(entry) => Some((address, entry)),
             None => self.find_prefix(address),
         }
     }
 
+    /// Starts loading the entries of `addresses`, if that is worth it.
+    #[inline(always)]
+    pub fn prefetch(&self, addresses: impl Iterator<Item = GuestAddr>) {
+        if self.entries.outgrows_cache() {
+            addresses.for_each(|address| self.entries.prefetch(address));
+        }
+    }
+
+    #[inline(never)]
     fn find_prefix(&self, address: GuestAddr) -> Option<(GuestAddr, &Entry)> {
         let (key, prefix) = self.prefixes.range(..address).next_back()?;
         let inside = key.network == address.network && prefix.contains(address.ip);
-        Some((*key, inside.then(|| self.entries.get(key))??))
+        Some((*key, inside.then(|| self.entries.get(*key))??))
     }
 
     pub fn get_mut(&mut self, key: GuestAddr) -> Option<&mut Entry> {
-        self.entries.get_mut(&key)
+        self.entries.get_mut(key)
     }
 
     /// The entry of `block`, which is made if there is none.
@@ -72,11 +82,11 @@ impl Locations {
             true => self.prefixes.remove(&block.key()),
             false => self.prefixes.insert(block.key(), block.prefix),
         };
-        self.entries.entry(block.key()).or_default()
+        self.entries.get_or_default(block.key())
     }
 
     pub fn remove(&mut self, block: Block) {
-        self.entries.remove(&block.key());
+        self.entries.remove(block.key());
         self.prefixes.remove(&block.key());
     }
 

@@ -3,7 +3,7 @@
 use segue_api::{NetworkId, link::Tag};
 
 use super::{NextHop, PortId, Side, WorkerId};
-use crate::{offload::Offload, srv6::Policy};
+use crate::{offload::Offload, srv6::Policy, vhost::LoanId};
 
 /// Where a packet entered this node.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -32,8 +32,12 @@ pub struct Meta {
     pub framed: bool,
     pub network: NetworkId,
     pub offload: Offload,
+    /// The payload is still in the memory of the guest that sent it.
+    pub loan: Option<LoanId>,
     /// The port that the packet came from, and later the one it goes to.
     pub port: PortId,
+    /// The port that a guest's packet came from.
+    pub sender: PortId,
     /// The packet is for the port here, if there is one, even while its link is down.
     pub stays: bool,
     pub policy: Option<Policy>,

@@ -12,6 +12,7 @@ mod locations;
 mod meta;
 mod port;
 mod ports;
+mod table;
 mod tours;
 mod uplink;
 
@@ -40,6 +41,7 @@ use crate::{
     ip::{Prefixes, Problem},
     offload::Finisher,
     srv6::{Millis, Policy, StaticRoute, Steering},
+    vhost::Loans,
 };
 
 pub type Packet = graph::Packet<Meta>;
@@ -91,6 +93,7 @@ pub struct Plane {
     pub vm_prefixes: Prefixes,
     pub gates: Gates,
     pub ports: Ports,
+    pub loans: Loans,
     pub uplinks: Uplinks,
     pub fib: Fib,
     pub errors: Errors,
@@ -106,6 +109,16 @@ pub struct Plane {
 
 impl graph::State for Plane {
     type Meta = Meta;
+
+    #[inline]
+    fn has_incomplete(&self) -> bool {
+        self.loans.count() > 0
+    }
+
+    #[inline]
+    fn complete(&self, packet: &mut Packet) {
+        self.loans.complete(packet);
+    }
 }
 
 impl Plane {
@@ -125,6 +138,7 @@ impl Plane {
             gateways: Exits::default(),
             vm_prefixes: Prefixes::default(),
             ports: Ports::new(&crew),
+            loans: Loans::default(),
             uplinks,
             fib,
             errors: Errors::default(),
@@ -185,7 +199,8 @@ impl Plane {
 
     /// Tells the packet's sender of `problem`, where that is allowed, and names the drop.
     #[cold]
-    pub fn reject(&mut self, packet: &Packet, problem: Problem) -> DropReason {
+    pub fn reject(&mut self, packet: &mut Packet, problem: Problem) -> DropReason {
+        self.loans.complete(packet);
         let meta = packet.meta();
         let guest = self.ports.get_mut(meta.port).filter(|_| meta.origin == Origin::Guest);
         let limit = guest.map(|port| &mut port.error_limit);

@@ -18,20 +18,24 @@ use std::{
 
 use segue_api::{Mac, Network, Packets, Vm, link::Tag, report::PortReport};
 
-use super::{Batch, Bucket, WorkerId, errors::ErrorLimit};
+use super::{Batch, Bucket, Packet, PortId, WorkerId, errors::ErrorLimit};
 use crate::{
     ethernet,
     graph::DropReason,
     ip::{self, Prefixes},
     offload::Offload,
     srv6::{Hold, HoldMemory, Millis, Policy, marker},
-    vhost::{Delivery, Device},
+    vhost::{Delivery, Device, Frame, Loans, Tail},
 };
 
 /// The guests' router has these addresses on every host, so a move leaves their caches valid.
 pub const ROUTER_MAC: Mac = Mac([0x02, 0x53, 0x45, 0x47, 0x55, 0x45]);
 pub const ROUTER_ADDRESS: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1);
 pub const ROUTER_IPV4: Ipv4Addr = Ipv4Addr::new(169, 254, 0, 1);
+
+/// A guest is shown this many queued packets at a time, so that it frees buffers while the next are
+/// written.
+const RELEASE_STEP: u64 = 32;
 
 /// What becomes of the queue while the link is down.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -96,6 +100,8 @@ pub struct Port {
     pub(super) queue: Hold,
     /// When the guest last sent something, for as long as it is polled.
     pub(super) polled: Option<Instant>,
+    /// The port in whose queue a packet of this guest last had to wait, and when.
+    pub(super) behind: Option<(PortId, Instant)>,
     /// The port goes away once its queue is empty.
     pub(super) closing: bool,
     pub(super) from_guest: u64,
@@ -122,6 +128,7 @@ impl Port {
             recalled: None,
             queue: Hold::new(hold_packets),
             polled: None,
+            behind: None,
             closing: false,
             from_guest: 0,
             to_guest: 0,
@@ -178,12 +185,43 @@ impl Port {
         self.takes_packets() || (self.is_relaying() && self.has_relayed)
     }
 
-    /// Gives the packet to the guest with work left undone on it, if that is possible now.
-    pub(super) fn send_unfinished(&mut self, packet: &[u8], offload: Offload) -> bool {
-        let header = ethernet::header(self.vm.mac, ROUTER_MAC, packet);
+    /// Gives the guest the first of `packets` that are for port `id` and need nothing done, as far as
+    /// that is quick. Returns how many they are.
+    #[inline(always)]
+    pub(super) fn send_run(&mut self, id: PortId, packets: &[Packet], loans: &Loans) -> usize {
+        let Some(first) = packets.first().filter(|_| self.queue.is_empty()) else { return 0 };
+        let (mac, offload) = (self.vm.mac, Offload::None);
+        let run = packets.iter().take_while(move |packet| {
+            packet.meta().port == id && matches!(packet.meta().offload, Offload::None)
+        });
+        let frames = run.map(
+            #[inline(always)]
+            move |packet| Frame {
+                ethernet: ethernet::header(mac, ROUTER_MAC, packet),
+                packet,
+                tail: loans.tail(packet),
+                offload,
+            },
+        );
+        let count = self.device.deliver_run(first, frames);
+        self.offered += count as u64;
+        self.to_guest += count as u64;
+        count
+    }
+
+    /// Gives the packet to the guest without finishing or completing it, if that is possible now.
+    #[inline(always)]
+    pub(super) fn send_as_is(
+        &mut self,
+        packet: &[u8],
+        tail: Option<Tail<'_>>,
+        offload: Offload,
+    ) -> bool {
+        let ethernet = ethernet::header(self.vm.mac, ROUTER_MAC, packet);
         let done = self.queue.is_empty()
             && self.device.accepts(packet, offload)
-            && self.device.deliver(&header, packet, offload) == Ok(Delivery::Done);
+            && self.device.deliver(&Frame { ethernet, packet, tail, offload })
+                == Ok(Delivery::Done);
         self.offered += u64::from(done);
         self.to_guest += u64::from(done);
         done
@@ -191,7 +229,6 @@ impl Port {
 
     /// Gives the packet to the guest, or else queues it. The queue grows beyond `assured` packets
     /// only while memory is not short.
-    #[inline]
     pub(super) fn send(
         &mut self,
         packet: &[u8],
@@ -241,6 +278,9 @@ impl Port {
                     Ok(Delivery::Done) => {
                         self.to_guest += 1;
                         batch.bypass();
+                        if self.to_guest.is_multiple_of(RELEASE_STEP) {
+                            self.device.flush();
+                        }
                         Ok(())
                     }
                     Ok(Delivery::Later) => break,
@@ -296,10 +336,11 @@ impl Port {
 
 #[inline]
 fn deliver(device: &mut Device, mac: Mac, packet: &[u8]) -> Result<Delivery, DropReason> {
-    device.deliver(&ethernet::header(mac, ROUTER_MAC, packet), packet, Offload::None)
+    let ethernet = ethernet::header(mac, ROUTER_MAC, packet);
+    device.deliver(&Frame { ethernet, packet, tail: None, offload: Offload::None })
 }
 
 /// The router's own answers are link-local, or ARP.
 fn can_leave_the_link(packet: &[u8]) -> bool {
-    packet.first() != Some(&0) && ip::source(packet).is_ok_and(segue_api::is_routable)
+    packet.first() != Some(&0) && segue_api::is_routable(ip::source(packet))
 }

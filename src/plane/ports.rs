@@ -10,16 +10,20 @@ use std::{
 
 use segue_api::{Name, Network, Vm, report::PortReport};
 
-use super::{Batch, Crew, Locations, Origin, Packet, Port, WhenDown, WorkerId};
+use super::{Batch, Crew, Locations, Meta, Origin, Packet, Port, WhenDown, WorkerId};
 use crate::{
     graph::DropReason,
-    offload::{Finisher, Offload},
+    offload::Finisher,
     srv6::{HoldMemory, Millis},
+    vhost::Loans,
 };
 
 const MAX_PORTS: usize = 4096;
-/// The most packets that a guest sends in one turn, while others have packets too.
+/// The most packets that a guest sends in one turn. It refills its ring while they are forwarded.
 const TURN: usize = 64;
+/// How long a guest is left unread after a packet of its own has found a running guest's ring full.
+/// Its next packets then wait where they are, rather than being copied into the queue and out again.
+const YIELD: Duration = Duration::from_micros(50);
 /// How long a silent guest is still polled.
 const LINGER: Duration = Duration::from_micros(50);
 
@@ -56,6 +60,8 @@ pub struct Ports {
     backlog: VecDeque<PortId>,
     /// Ports that have delivered packets which their guest cannot see yet.
     unflushed: Vec<PortId>,
+    /// Ports whose guests have lent payloads.
+    lenders: Vec<PortId>,
     limits: HoldLimits,
     memory: HoldMemory,
     /// What ports that no longer exist had received from and sent to their guests.
@@ -76,6 +82,7 @@ impl Ports {
             polled: VecDeque::with_capacity(MAX_PORTS),
             backlog: VecDeque::with_capacity(MAX_PORTS),
             unflushed: Vec::with_capacity(MAX_PORTS),
+            lenders: Vec::with_capacity(MAX_PORTS),
             limits,
             memory: HoldMemory::shared(limits.bytes, crew.hold_chunks.clone()),
             retired: (0, 0),
@@ -185,20 +192,34 @@ impl Ports {
 
     /// Pushes what the guests have sent, until it makes `budget` packets. Ports take turns, and what
     /// a guest sends beyond its share waits in its own ring.
-    pub fn receive(&mut self, batch: &mut Batch<'_>, mut budget: usize, now: Instant) {
-        let turn = if self.polled.len() > 1 { TURN } else { usize::MAX };
+    pub fn receive(
+        &mut self,
+        batch: &mut Batch<'_>,
+        loans: &mut Loans,
+        mut budget: usize,
+        now: Instant,
+    ) {
         for _ in 0..self.polled.len() {
-            let limit = batch.room().min(budget).min(turn);
+            let limit = batch.room().min(budget).min(TURN);
             if limit == 0 {
                 break;
             }
             let Some(id) = self.polled.pop_front() else { break };
+            if self.yields(id, now) {
+                self.polled.push_back(id);
+                continue;
+            }
             let Some(port) = slot(&mut self.slots, id) else { continue };
-            let (network, room) = (port.network.id, batch.room());
-            let received = port.device.receive(batch, limit, |meta| {
+            let (network, room, lent) = (port.network.id, batch.room(), loans.count());
+            let received = port.device.receive(batch, loans, limit, |meta| {
                 (meta.origin, meta.framed) = (Origin::Guest, true);
-                (meta.network, meta.port) = (network, id);
+                (meta.network, meta.port, meta.sender) = (network, id, id);
             });
+            if loans.count() > lent {
+                self.lenders.push(id);
+            } else {
+                port.device.return_buffers();
+            }
             budget = budget.saturating_sub(received);
             port.from_guest += (room - batch.room()) as u64;
             if received > 0 {
@@ -213,21 +234,81 @@ impl Ports {
         }
     }
 
-    /// Gives a packet to its port. Call [`flush`](Self::flush) after the last one.
     #[inline]
+    fn yields(&self, id: PortId, now: Instant) -> bool {
+        self.get(id).and_then(|port| port.behind).is_some_and(|(other, since)| {
+            now - since < YIELD && self.get(other).is_some_and(|other| !other.queue.is_empty())
+        })
+    }
+
+    /// Lets the guests have the buffers that they had lent.
+    pub fn return_buffers(&mut self) {
+        for id in self.lenders.drain(..) {
+            if let Some(port) = slot(&mut self.slots, id) {
+                port.device.return_buffers();
+            }
+        }
+    }
+
+    /// Does quickly what [`send`](Self::send) would, for as many of the first packets as it can.
+    #[inline]
+    pub fn send_run(&mut self, packets: &[Packet], loans: &Loans) -> usize {
+        let Some(id) = packets.first().map(|packet| packet.meta().port) else { return 0 };
+        // On any worker but its home, a port has no ring to deliver to.
+        let Some(port) = slot(&mut self.slots, id) else { return 0 };
+        let (was_flushed, count) = (port.device.is_flushed(), port.send_run(id, packets, loans));
+        if was_flushed && count > 0 {
+            self.unflushed.push(id);
+        }
+        count
+    }
+
+    /// Gives a packet to its port. Call [`flush`](Self::flush) after the last one.
+    #[inline(always)]
     pub fn send(
         &mut self,
         packet: &mut Packet,
+        loans: &Loans,
         finisher: &mut Finisher,
-        now: Millis,
+        now: &(Instant, Millis),
     ) -> Result<(), DropReason> {
-        let (offload, assured) = (packet.meta().offload, self.limits.packets);
-        self.feed(packet.meta().port, |port, memory| {
-            if offload != Offload::None && port.send_unfinished(packet, offload) {
-                return Ok(());
+        let id = packet.meta().port;
+        let port = slot(&mut self.slots, id).ok_or(DropReason::NoLocation)?;
+        let was_flushed = port.device.is_flushed();
+        let (tail, offload) = (loans.tail(packet), packet.meta().offload);
+        if !port.send_as_is(packet, tail, offload) {
+            // A complete packet may also be spread over several buffers.
+            let was_complete = tail.is_none();
+            loans.complete(packet);
+            if was_complete || !port.send_as_is(packet, None, offload) {
+                return self.finish_and_send(packet, finisher, now);
             }
-            finisher.finish(packet, 0, offload, |piece| port.send(piece, now, assured, memory))
-        })
+        }
+        if was_flushed {
+            self.unflushed.push(id);
+        }
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn finish_and_send(
+        &mut self,
+        packet: &mut Packet,
+        finisher: &mut Finisher,
+        &(now, millis): &(Instant, Millis),
+    ) -> Result<(), DropReason> {
+        let (&Meta { port: id, offload, origin, sender, .. }, assured) =
+            (packet.meta(), self.limits.packets);
+        let outcome = self.feed(id, |port, memory| {
+            finisher.finish(packet, 0, offload, |piece| port.send(piece, millis, assured, memory))
+        });
+        if origin == Origin::Guest
+            && self.get(id).is_some_and(|port| port.device.link_up() && !port.queue.is_empty())
+            && let Some(sender) = self.get_mut(sender)
+        {
+            sender.behind = Some((id, now));
+        }
+        outcome
     }
 
     /// Sends a guest something of the host's own, if it fits its queue.
@@ -238,7 +319,6 @@ impl Ports {
         self.flush();
     }
 
-    #[inline(always)]
     fn feed(
         &mut self,
         id: PortId,

@@ -47,7 +47,7 @@ pub struct Arrivals<'a, 'b> {
 }
 
 impl Arrivals<'_, '_> {
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, frame: &[u8]) {
         self.batch.push(|packet| {
             let meta = packet.meta_mut();

@@ -45,7 +45,7 @@ impl HoldMemory {
 
     /// The limit holds for all that are made with the same `used`.
     pub fn shared(limit_bytes: usize, used: Arc<AtomicUsize>) -> Self {
-        Self { free: Vec::new(), own: 0, used, total: limit_bytes / CHUNK_LEN }
+        Self { free: Vec::with_capacity(MAX_SPARE_CHUNKS), own: 0, used, total: limit_bytes / CHUNK_LEN }
     }
 
     /// Lowering the limit drops nothing; memory that is in use is freed as it comes back.

@@ -51,7 +51,7 @@ pub fn is_carried_by(packet: &[u8], fabric: &Prefixes) -> bool {
         Some((NO_NEXT_HEADER, _)) => packet,
         _ => return false,
     };
-    [packet, marker].iter().all(|part| ip::source(part).is_ok_and(|from| fabric.contains(from)))
+    [packet, marker].iter().all(|part| fabric.contains(ip::source(part)))
 }
 
 /// Addresses a marker to its sender.

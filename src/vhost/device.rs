@@ -12,7 +12,8 @@ use std::os::fd::OwnedFd;
 use super::{
     Fault, MAX_QUEUE_PAIRS,
     features::Features,
-    frames::{self, Frame, Framing, Writer},
+    frames::{self, Frame, Framing, Tally, Writer},
+    loans::Loans,
     log::DirtyLog,
     memory::Memory,
     ring::{Addresses, Ring},
@@ -50,6 +51,16 @@ impl Queue {
             // It fails only when interrupts are already pending, or nobody is listening.
             let _ = rustix::io::write(call, &1u64.to_ne_bytes());
         }
+    }
+}
+
+/// The one of `rings` that takes the flow of `packet`.
+#[inline(always)]
+fn ring_of(rings: &[usize], packet: &[u8]) -> Option<usize> {
+    match *rings {
+        [] => None,
+        [only] => Some(only),
+        _ => Some(rings[Flow::of(packet).pick(rings.len())]),
     }
 }
 
@@ -104,27 +115,19 @@ impl Device {
     }
 
     /// Whether the guest takes `packet` with `offload` left undone.
+    #[inline]
     pub fn accepts(&self, packet: &[u8], offload: Offload) -> bool {
         self.features.accepts(packet, offload)
     }
 
     /// Writes a frame into the buffers of its flow's ring. The guest sees it after
     /// [`flush`](Self::flush).
-    #[inline]
-    pub fn deliver(
-        &mut self,
-        ethernet: &[u8; 14],
-        packet: &[u8],
-        offload: Offload,
-    ) -> Result<Delivery, DropReason> {
-        let index = match self.receiving[..] {
-            [] => return Ok(Delivery::Later),
-            [only] => only,
-            ref several => several[Flow::of(packet).pick(several.len())],
+    pub fn deliver(&mut self, frame: &Frame<'_>) -> Result<Delivery, DropReason> {
+        let Some(index) = ring_of(&self.receiving, frame.packet) else {
+            return Ok(Delivery::Later);
         };
         let Some(ring) = &mut self.queues[index].ring else { return Ok(Delivery::Later) };
-        let (log, frame) =
-            (self.log.as_ref().filter(|_| self.logging), Frame { ethernet, packet, offload });
+        let log = self.log.as_mut().filter(|_| self.logging);
         let written = self.writer.write(ring, self.framing, &self.memory, log, frame);
         let outcome = self.or_fail(written).unwrap_or(Ok(Delivery::Later));
         match outcome {
@@ -132,6 +135,30 @@ impl Device {
             _ => self.starved = index,
         }
         outcome
+    }
+
+    /// Does the same for the first of `frames` that take one ring, and one descriptor each. Returns
+    /// how many they are.
+    #[inline(always)]
+    pub fn deliver_run<'a>(
+        &mut self,
+        first: &[u8],
+        frames: impl Iterator<Item = Frame<'a>>,
+    ) -> usize {
+        let Some(index) = ring_of(&self.receiving, first) else { return 0 };
+        let Some(ring) = &mut self.queues[index].ring else { return 0 };
+        let (log, mut count) = (self.log.as_mut().filter(|_| self.logging), 0);
+        let written = match &self.receiving[..] {
+            [_] => frames::write_run(ring, self.framing, &self.memory, log, frames, &mut count),
+            several => {
+                let frames =
+                    frames.take_while(|frame| ring_of(several, frame.packet) == Some(index));
+                frames::write_run(ring, self.framing, &self.memory, log, frames, &mut count)
+            }
+        };
+        self.unflushed |= count > 0;
+        self.or_fail(written);
+        count
     }
 
     #[inline]
@@ -147,10 +174,12 @@ impl Device {
 
     /// Pushes frames that the guest has sent, each with `mark` applied, until they make `limit`
     /// packets once they are segmented. Returns how many they make. Rings take turns at being first.
+    /// The guest sees it after [`return_buffers`](Self::return_buffers).
     #[inline]
     pub fn receive(
         &mut self,
         batch: &mut Batch<'_>,
+        loans: &mut Loans,
         limit: usize,
         mark: impl Fn(&mut Meta),
     ) -> usize {
@@ -158,9 +187,19 @@ impl Device {
         while count < limit
             && let Some(&index) = self.transmitting.get(position)
         {
-            let outcome = self.read_ring(index, batch, &mut count, limit, &mark);
+            let Some(ring) = &mut self.queues[index].ring else { break };
+            let mut tally = Tally { packets: count, unsegmented: 0 };
+            let outcome = frames::read_run(
+                ring,
+                (self.framing, &self.memory),
+                batch,
+                loans,
+                &mut tally,
+                limit,
+                &mark,
+            );
+            (count, self.unsegmented) = (tally.packets, self.unsegmented + tally.unsegmented);
             self.or_fail(outcome);
-            self.publish(index);
             position += 1;
         }
         if position < self.transmitting.len() {
@@ -169,44 +208,8 @@ impl Device {
         count
     }
 
-    #[inline]
-    fn read_ring(
-        &mut self,
-        index: usize,
-        batch: &mut Batch<'_>,
-        count: &mut usize,
-        limit: usize,
-        mark: impl Fn(&mut Meta),
-    ) -> Result<(), Fault> {
-        let Some(ring) = &mut self.queues[index].ring else { return Ok(()) };
-        while *count < limit
-            && let Some(head) = ring.peek(0)?
-        {
-            *count += 1;
-            let mut fault = Ok(());
-            batch.push(|packet| {
-                mark(packet.meta_mut());
-                let mut offload = Offload::None;
-                packet.fill(|space| {
-                    let read = frames::read(ring, head, self.framing, &self.memory, space);
-                    let (len, undone) = read.unwrap_or_else(|found| {
-                        fault = Err(found);
-                        Err(DropReason::BadDescriptor)
-                    })?;
-                    offload = undone;
-                    Ok(len)
-                })?;
-                packet.meta_mut().offload = offload;
-                if let Offload::Segment { tail, mss } = offload {
-                    self.unsegmented += 1;
-                    *count += usize::from(tail / mss.max(1));
-                }
-                Ok(())
-            });
-            fault?;
-            ring.complete(head, 0)?;
-        }
-        Ok(())
+    pub fn return_buffers(&mut self) {
+        (1..self.queues.len()).step_by(2).for_each(|index| self.publish(index));
     }
 
     /// Asks for a kick when the guest sends. False if it already has.
@@ -222,13 +225,13 @@ impl Device {
     }
 
     fn arm(&mut self, index: usize) -> bool {
-        let log = self.log.as_ref().filter(|_| self.logging);
+        let log = self.log.as_mut().filter(|_| self.logging);
         let armed = self.queues[index].ring.as_mut().map_or(Ok(true), |ring| ring.arm(log));
         self.or_fail(armed).unwrap_or(true)
     }
 
     fn publish(&mut self, index: usize) {
-        let log = self.log.as_ref().filter(|_| self.logging);
+        let log = self.log.as_mut().filter(|_| self.logging);
         let wanted = self.queues[index].ring.as_mut().map_or(Ok(false), |ring| ring.publish(log));
         if self.or_fail(wanted) == Some(true) {
             self.queues[index].interrupt();
@@ -242,6 +245,8 @@ impl Device {
 
     #[cold]
     fn fail(&mut self, fault: Fault) {
+        // Part of a frame may have been written.
+        let _ = self.log.as_mut().map(DirtyLog::commit);
         if self.fault.is_none() {
             tracing::warn!("a port is down until its guest resets the device: {fault}");
             self.fault = Some(fault);

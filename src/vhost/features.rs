@@ -2,7 +2,7 @@
 
 use vhost::vhost_user::message::VhostUserVirtioFeatures;
 use virtio_bindings::{
-    virtio_config::{VIRTIO_F_ANY_LAYOUT, VIRTIO_F_VERSION_1},
+    virtio_config::{VIRTIO_F_ANY_LAYOUT, VIRTIO_F_IN_ORDER, VIRTIO_F_VERSION_1},
     virtio_net::{
         VIRTIO_NET_F_CSUM, VIRTIO_NET_F_GUEST_ANNOUNCE, VIRTIO_NET_F_GUEST_CSUM,
         VIRTIO_NET_F_GUEST_TSO4, VIRTIO_NET_F_GUEST_TSO6, VIRTIO_NET_F_HOST_TSO4,
@@ -30,6 +30,7 @@ const OFFLOADS: [(u32, &str); 6] = [
 /// The same on every host, or a guest could not move between them.
 pub const OFFERED_FEATURES: u64 = 1 << VIRTIO_F_VERSION_1
     | 1 << VIRTIO_F_ANY_LAYOUT
+    | 1 << VIRTIO_F_IN_ORDER
     | 1 << VIRTIO_RING_F_EVENT_IDX
     | 1 << VIRTIO_RING_F_INDIRECT_DESC
     | 1 << VIRTIO_NET_F_MRG_RXBUF
@@ -79,6 +80,7 @@ impl Features {
         }
     }
 
+    #[inline]
     pub fn accepts(self, packet: &[u8], offload: Offload) -> bool {
         let segments =
             if ip::is_ipv4(packet) { VIRTIO_NET_F_GUEST_TSO4 } else { VIRTIO_NET_F_GUEST_TSO6 };

@@ -7,18 +7,21 @@ use virtio_bindings::virtio_net::{
 
 use super::{
     Delivery, Fault,
+    loans::{self, HEAD_LEN, Loans, Tail},
     log::DirtyLog,
     memory::Memory,
-    ring::{MAX_DESCRIPTORS, Ring},
+    ring::{Buffer, MAX_DESCRIPTORS, Ring},
 };
 use crate::{
     ethernet,
-    graph::DropReason,
+    graph::{DropReason, MAX_FRAME},
     ip,
     offload::{self, Offload},
+    plane::{Batch, Meta, Packet},
 };
 
-const MAX_HEADER_LEN: usize = 12;
+/// Of the virtio-net header; a legacy one lacks the last two bytes.
+pub const HEADER_LEN: usize = 12;
 
 /// The negotiated form of frames.
 #[derive(Clone, Copy, Default)]
@@ -27,19 +30,107 @@ pub struct Framing {
     pub mergeable: bool,
 }
 
-/// Copies the frame in the buffer at `head` to `space`, and returns its length and what the
-/// guest has left undone on it.
-#[inline]
-pub fn read(
+pub struct Tally {
+    /// What the frames make once they are segmented.
+    pub packets: usize,
+    pub unsegmented: u64,
+}
+
+/// Pushes frames, each with `mark` applied, until they make `limit` packets.
+#[inline(never)]
+pub fn read_run(
+    ring: &mut Ring,
+    (framing, memory): (Framing, &Memory),
+    batch: &mut Batch<'_>,
+    loans: &mut Loans,
+    tally: &mut Tally,
+    limit: usize,
+    mark: impl Fn(&mut Meta),
+) -> Result<(), Fault> {
+    while tally.packets < limit
+        && let Some(buffer) = ring.next(false, memory)?
+    {
+        tally.packets += 1;
+        let mut fault = Ok(());
+        batch.push(
+            #[inline(always)]
+            |packet| {
+                mark(packet.meta_mut());
+                read(ring, buffer, framing, memory, loans, packet).unwrap_or_else(|found| {
+                    fault = Err(found);
+                    Err(DropReason::BadDescriptor)
+                })?;
+                if let Offload::Segment { tail, mss } = packet.meta().offload {
+                    tally.unsegmented += 1;
+                    tally.packets += usize::from(tail / mss.max(1));
+                }
+                Ok(())
+            },
+        );
+        fault?;
+        ring.complete(buffer.head, 0)?;
+    }
+    Ok(())
+}
+
+/// Makes `packet` the frame in `buffer`, with what the guest has left undone on it.
+#[inline(always)]
+fn read(
+    ring: &Ring,
+    buffer: Buffer,
+    framing: Framing,
+    memory: &Memory,
+    loans: &mut Loans,
+    packet: &mut Packet,
+) -> Result<Result<(), DropReason>, Fault> {
+    let header;
+    let len = (buffer.len as usize).wrapping_sub(framing.header_len);
+    if len <= MAX_FRAME
+        && let Some((window, at)) = memory.find_whole(buffer.address, buffer.len as usize)
+    {
+        header = u128::from(window.u64_at(at)?) | u128::from(window.u64_at(at + 2)? >> 48) << 64;
+        let (at, frame) = (at + framing.header_len, packet.resize(len));
+        if len < loans::MIN_LEN {
+            window.read(at, frame)?;
+        } else if let Some((head, rest)) = frame.split_first_chunk_mut() {
+            window.read(at, head)?;
+            if loans::is_plain(head, len) {
+                let tail = Tail { window, offset: at + HEAD_LEN, len: rest.len() };
+                packet.meta_mut().loan = Some(loans.add(tail));
+            } else {
+                window.read(at + HEAD_LEN, rest)?;
+            }
+        }
+    } else {
+        let mut bytes = [0; 16];
+        if let Err(reason) =
+            read_parts(ring, buffer.head, framing, memory, &mut bytes[..10], packet)?
+        {
+            return Ok(Err(reason));
+        }
+        header = u128::from_le_bytes(bytes);
+    }
+    let Some(offload) = requested(header, packet.len()) else {
+        // A capture shows what is dropped.
+        loans.complete(packet);
+        return Ok(Err(DropReason::GuestOffload));
+    };
+    packet.meta_mut().offload = offload;
+    Ok(Ok(()))
+}
+
+/// Copies the header and the frame out of a buffer of any shape.
+#[inline(never)]
+fn read_parts(
     ring: &Ring,
     head: u16,
     framing: Framing,
     memory: &Memory,
-    space: &mut [u8],
-) -> Result<Result<(usize, Offload), DropReason>, Fault> {
-    let mut header = [0; 10];
-    let mut seen = 0;
-    ring.walk(head, false, memory, |address, len| {
+    header: &mut [u8],
+    packet: &mut Packet,
+) -> Result<Result<(), DropReason>, Fault> {
+    let (mut seen, space) = (0, packet.resize(MAX_FRAME));
+    let walked = ring.walk(head, false, memory, |address, len| {
         if let Some(rest) = header.get_mut(seen..) {
             let count = rest.len().min(len);
             memory.read(address, &mut rest[..count])?;
@@ -51,23 +142,23 @@ pub fn read(
         }
         seen += len;
         Ok(())
-    })?;
-    Ok(match seen.checked_sub(framing.header_len) {
+    });
+    let len = match seen.checked_sub(framing.header_len) {
         None => Err(DropReason::Truncated),
-        Some(len) if len > space.len() => Err(DropReason::FrameTooLong),
-        Some(len) => {
-            requested(header, len).map(|offload| (len, offload)).ok_or(DropReason::GuestOffload)
-        }
-    })
+        Some(len) if len > MAX_FRAME => Err(DropReason::FrameTooLong),
+        Some(len) => Ok(len),
+    };
+    packet.truncate(len.ok().filter(|_| walked.is_ok()).unwrap_or(0));
+    walked.map(|_| len.map(drop))
 }
 
 /// What the virtio-net header of a frame of `len` bytes asks for.
-#[inline]
-fn requested(header: [u8; 10], len: usize) -> Option<Offload> {
-    let [_, _, mss, start, field] =
-        [0, 1, 2, 3, 4].map(|index| u16::from_le_bytes(header.as_chunks().0[index]));
+#[inline(always)]
+fn requested(header: u128, len: usize) -> Option<Offload> {
+    let word = |index: u32| (header >> (16 * index)) as u16;
+    let ([flags, kind], mss, start, field) = (word(0).to_le_bytes(), word(2), word(3), word(4));
     let tail = || len.checked_sub(start.into())?.try_into().ok();
-    match (u32::from(header[0]) & VIRTIO_NET_HDR_F_NEEDS_CSUM != 0, header[1].into()) {
+    match (u32::from(flags) & VIRTIO_NET_HDR_F_NEEDS_CSUM != 0, kind.into()) {
         (false, VIRTIO_NET_HDR_GSO_NONE) => Some(Offload::None),
         (true, VIRTIO_NET_HDR_GSO_NONE) => Some(Offload::Checksum { tail: tail()?, field }),
         (true, VIRTIO_NET_HDR_GSO_TCPV4 | VIRTIO_NET_HDR_GSO_TCPV6) => {
@@ -77,11 +168,11 @@ fn requested(header: [u8; 10], len: usize) -> Option<Offload> {
     }
 }
 
-/// The virtio-net header that leaves `offload` to the guest.
-#[inline]
-fn describe(packet: &[u8], offload: Offload) -> [u8; 10] {
+/// The virtio-net header that leaves `offload` to the guest, without its count of buffers.
+#[inline(always)]
+fn describe(packet: &[u8], offload: Offload) -> u128 {
     let (kind, headers_len, mss, tail, field) = match offload {
-        Offload::None | Offload::Fragment { .. } => return [0; 10],
+        Offload::None | Offload::Fragment { .. } => return 0,
         Offload::Checksum { tail, field } => (VIRTIO_NET_HDR_GSO_NONE, 0, 0, tail, field),
         Offload::Segment { tail, mss } => {
             let kind = if ip::is_ipv4(packet) {
@@ -95,15 +186,72 @@ fn describe(packet: &[u8], offload: Offload) -> [u8; 10] {
     };
     let start = (ethernet::HEADER_LEN + packet.len() - usize::from(tail)) as u16;
     let first = (kind << 8 | VIRTIO_NET_HDR_F_NEEDS_CSUM) as u16;
-    [first, headers_len, mss, start, field].map(u16::to_le_bytes).as_flattened().as_chunks().0[0]
+    [field, start, mss, headers_len, first]
+        .into_iter()
+        .fold(0, |all, word| all << 16 | u128::from(word))
 }
 
 /// What is to be written to a guest.
-#[derive(Clone, Copy)]
 pub struct Frame<'a> {
-    pub ethernet: &'a [u8; ethernet::HEADER_LEN],
+    pub ethernet: [u8; ethernet::HEADER_LEN],
     pub packet: &'a [u8],
+    /// What stands for the last bytes of `packet`.
+    pub tail: Option<Tail<'a>>,
     pub offload: Offload,
+}
+
+/// Writes the first of `frames` that each fit one descriptor, and returns how many they are.
+#[inline(never)]
+pub fn write_run<'a>(
+    ring: &mut Ring,
+    framing: Framing,
+    memory: &Memory,
+    mut log: Option<&mut DirtyLog>,
+    frames: impl Iterator<Item = Frame<'a>>,
+    count: &mut usize,
+) -> Result<(), Fault> {
+    for frame in frames {
+        if !write_plain(ring, framing, memory, log.as_deref_mut(), &frame)? {
+            break;
+        }
+        *count += 1;
+    }
+    Ok(())
+}
+
+/// False unless the next buffer is one descriptor, in one region, with room for the frame.
+#[inline(always)]
+fn write_plain(
+    ring: &mut Ring,
+    framing: Framing,
+    memory: &Memory,
+    log: Option<&mut DirtyLog>,
+    &Frame { ref ethernet, packet, tail, offload }: &Frame<'_>,
+) -> Result<bool, Fault> {
+    let packet_at = framing.header_len + ethernet.len();
+    let len = packet_at + packet.len();
+    let Some(buffer) = ring.next(true, memory)?.filter(|buffer| len <= buffer.len as usize) else {
+        return Ok(false);
+    };
+    let Some((window, at)) = memory.find_whole(buffer.address, len) else { return Ok(false) };
+    let room = window.span(at, len)?;
+
+    // The header goes in two words that overlap. A legacy guest has Ethernet over the end of it.
+    let header = describe(packet, offload) | 1 << 80;
+    room.update(0, header as u64)?;
+    room.update(4, (header >> 32) as u64)?;
+    room.write(framing.header_len, ethernet)?;
+    match tail {
+        None => room.write(packet_at, packet)?,
+        Some(tail) => {
+            room.write(packet_at, &packet[..packet.len() - tail.len])?;
+            room.copy(len - tail.len, tail.window, tail.offset, tail.len)?;
+        }
+    }
+    if let Some(log) = log {
+        log.note(buffer.address, len)?;
+    }
+    ring.complete(buffer.head, len).map(|()| true)
 }
 
 /// The guest's buffers for one frame. Kept between frames, so that it allocates only to grow.
@@ -116,15 +264,30 @@ pub struct Writer {
 }
 
 impl Writer {
-    /// Writes one frame, whole or not at all.
-    #[inline]
+    /// Writes one frame, whole or not at all. One with a tail is written only to a single descriptor.
     pub fn write(
         &mut self,
         ring: &mut Ring,
         framing: Framing,
         memory: &Memory,
-        log: Option<&DirtyLog>,
-        Frame { ethernet, packet, offload }: Frame<'_>,
+        mut log: Option<&mut DirtyLog>,
+        frame: &Frame<'_>,
+    ) -> Result<Result<Delivery, DropReason>, Fault> {
+        match write_plain(ring, framing, memory, log.as_deref_mut(), frame)? {
+            true => Ok(Ok(Delivery::Done)),
+            false if frame.tail.is_some() => Ok(Ok(Delivery::Later)),
+            false => self.write_parts(ring, framing, memory, log, frame),
+        }
+    }
+
+    #[inline(never)]
+    fn write_parts(
+        &mut self,
+        ring: &mut Ring,
+        framing: Framing,
+        memory: &Memory,
+        mut log: Option<&mut DirtyLog>,
+        &Frame { ref ethernet, packet, offload, .. }: &Frame<'_>,
     ) -> Result<Result<Delivery, DropReason>, Fault> {
         let len = framing.header_len + ethernet.len() + packet.len();
         match self.gather(ring, framing, memory, len)? {
@@ -132,15 +295,15 @@ impl Writer {
             other => return Ok(other),
         }
 
-        let mut headers = [0; MAX_HEADER_LEN + 14];
-        headers[..10].copy_from_slice(&describe(packet, offload));
+        let mut headers = [0; HEADER_LEN + 14];
+        headers[..10].copy_from_slice(&describe(packet, offload).to_le_bytes()[..10]);
         headers[10..12].copy_from_slice(&(self.buffers.len() as u16).to_le_bytes());
         headers[framing.header_len..][..14].copy_from_slice(ethernet);
         let mut pieces = [&headers[..framing.header_len + 14], packet];
         for &(mut address, mut room) in &self.parts {
             for piece in &mut pieces {
                 let (now, later) = piece.split_at(piece.len().min(room));
-                memory.write(address, now, log)?;
+                memory.write(address, now, log.as_deref_mut())?;
                 (address, room, *piece) =
                     (address.wrapping_add(now.len() as u64), room - now.len(), later);
             }

@@ -56,7 +56,7 @@ impl Memory {
 
     /// The region that holds `address`, and the offset in it.
     #[inline]
-    fn find(&self, address: u64) -> Result<(&Window, usize), Fault> {
+    pub fn find(&self, address: u64) -> Result<(&Window, usize), Fault> {
         for region in &self.0 {
             let offset = address.wrapping_sub(region.guest_address) as usize;
             if offset < region.window.len() {
@@ -64,6 +64,12 @@ impl Memory {
             }
         }
         Err(Fault::Address(address))
+    }
+
+    /// The same, if that region holds `len` bytes from there on.
+    #[inline]
+    pub fn find_whole(&self, address: u64, len: usize) -> Option<(&Window, usize)> {
+        self.find(address).ok().filter(|(window, offset)| len <= window.len() - offset)
     }
 
     /// A buffer may continue from one region into the next.
@@ -83,14 +89,14 @@ impl Memory {
         &self,
         mut address: u64,
         mut bytes: &[u8],
-        log: Option<&DirtyLog>,
+        mut log: Option<&mut DirtyLog>,
     ) -> Result<(), Fault> {
         while !bytes.is_empty() {
             let (window, offset) = self.find(address)?;
             let (part, rest) = bytes.split_at(bytes.len().min(window.len() - offset));
             window.write(offset, part)?;
-            if let Some(log) = log {
-                log.mark(address, part.len())?;
+            if let Some(log) = &mut log {
+                log.note(address, part.len())?;
             }
             (address, bytes) = (address.wrapping_add(part.len() as u64), rest);
         }

@@ -9,6 +9,7 @@ mod control;
 mod device;
 mod features;
 mod frames;
+mod loans;
 mod log;
 mod memory;
 mod ring;
@@ -19,6 +20,8 @@ mod window;
 
 pub use control::{SocketMode, Vhost};
 pub use device::{Delivery, Device};
+pub use frames::Frame;
+pub use loans::{LoanId, Loans, Tail};
 pub use states::PortStates;
 
 const MAX_QUEUE_PAIRS: usize = 32;

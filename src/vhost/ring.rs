@@ -5,16 +5,20 @@
 
 use std::sync::atomic::{Ordering, fence};
 
+use arrayvec::ArrayVec;
 use virtio_bindings::virtio_ring::{
     VRING_AVAIL_F_NO_INTERRUPT, VRING_DESC_F_INDIRECT, VRING_DESC_F_NEXT, VRING_DESC_F_WRITE,
     VRING_USED_F_NO_NOTIFY,
 };
 
-use super::{Fault, log::DirtyLog, memory::Memory, window::Window};
+use super::{Fault, frames::HEADER_LEN, log::DirtyLog, memory::Memory, window::Window};
+use crate::cpu::CACHE_LINE;
 
 /// The most descriptors that one frame may take.
 pub const MAX_DESCRIPTORS: usize = 1024;
 
+/// How many buffers are looked up at once, so that their cache misses overlap.
+const LOOK_AHEAD: usize = 32;
 const DESCRIPTOR_LEN: usize = 16;
 const FLAGS_AT: usize = 0;
 const INDEX_AT: usize = 2;
@@ -53,6 +57,34 @@ impl Parts {
     }
 }
 
+/// An available buffer.
+#[derive(Clone, Copy)]
+pub struct Buffer {
+    pub head: u16,
+    pub address: u64,
+    /// Zero, unless the buffer is a single descriptor of the right direction.
+    pub len: u32,
+}
+
+struct Descriptor {
+    address: u64,
+    len: u32,
+    flags: u32,
+    next: u16,
+}
+
+impl Descriptor {
+    #[inline(always)]
+    fn new(address: u64, rest: u64) -> Self {
+        Self {
+            address,
+            len: rest as u32,
+            flags: u32::from((rest >> 32) as u16),
+            next: (rest >> 48) as u16,
+        }
+    }
+}
+
 pub struct Ring {
     parts: Parts,
     addresses: Addresses,
@@ -61,6 +93,9 @@ pub struct Ring {
     next_available: u16,
     /// The guest's available index, when it was last read.
     known_available: u16,
+    /// The buffers from the available index `ahead_from` on.
+    ahead: ArrayVec<Buffer, LOOK_AHEAD>,
+    ahead_from: u16,
     next_used: u16,
     published: u16,
     /// The guest may have been asked to kick.
@@ -85,6 +120,8 @@ impl Ring {
             features,
             next_available: base,
             known_available: base,
+            ahead: ArrayVec::new(),
+            ahead_from: base,
             next_used: used,
             published: used,
             armed: true,
@@ -130,6 +167,50 @@ impl Ring {
         load(&self.parts.available, ENTRIES_AT + 2 * slot).map(Some)
     }
 
+    /// The next available buffer.
+    #[inline(always)]
+    pub fn next(&mut self, writable: bool, memory: &Memory) -> Result<Option<Buffer>, Fault> {
+        match self.ahead.get(usize::from(self.next_available.wrapping_sub(self.ahead_from))) {
+            Some(&buffer) => Ok(Some(buffer)),
+            None => self.look_ahead(writable, memory).map(|()| self.ahead.first().copied()),
+        }
+    }
+
+    #[inline(never)]
+    fn look_ahead(&mut self, writable: bool, memory: &Memory) -> Result<(), Fault> {
+        self.ahead.clear();
+        self.ahead_from = self.next_available;
+        self.peek(0)?;
+        let direction = if writable { VRING_DESC_F_WRITE } else { 0 };
+        let waiting = self.known_available.wrapping_sub(self.next_available);
+        let table = &self.parts.descriptors;
+        for ahead in 0..waiting.min(LOOK_AHEAD as u16) {
+            let slot = self.slot(self.next_available.wrapping_add(ahead));
+            let head = load(&self.parts.available, ENTRIES_AT + 2 * slot)?;
+            table.prefetch(usize::from(head) * DESCRIPTOR_LEN, false);
+            self.ahead.push(Buffer { head, address: 0, len: 0 });
+        }
+        for buffer in &mut self.ahead {
+            // `walk` reports a head that is out of range, when its turn has come.
+            let Ok(entry) = table.span(usize::from(buffer.head) * DESCRIPTOR_LEN, DESCRIPTOR_LEN)
+            else {
+                continue;
+            };
+            let Descriptor { address, len, flags, .. } =
+                Descriptor::new(entry.u64_at(0)?, entry.u64_at(8)?);
+            if flags == direction
+                && let Ok((window, offset)) = memory.find(address)
+            {
+                (buffer.address, buffer.len) = (address, len);
+                // The virtio-net header seldom changes, and may have a line to itself.
+                window.prefetch(offset, false);
+                window.prefetch(offset + HEADER_LEN, writable);
+                window.prefetch(offset + HEADER_LEN + CACHE_LINE, writable);
+            }
+        }
+        Ok(())
+    }
+
     /// Calls `visit` with the address and length of each part of the buffer at `head`. Returns how
     /// many of the ring's own descriptors it takes.
     #[inline]
@@ -156,9 +237,9 @@ impl Ring {
                 }
             }
             let bits = u128::from_le_bytes(bytes);
-            let (address, len) = (bits as u64, (bits >> 64) as u32 as usize);
-            let (flags, next) = (u32::from((bits >> 96) as u16), (bits >> 112) as u16);
-
+            let Descriptor { address, len, flags, next } =
+                Descriptor::new(bits as u64, (bits >> 64) as u64);
+            let len = len as usize;
             if flags & VRING_DESC_F_INDIRECT != 0 {
                 let well_formed = len > 0 && len.is_multiple_of(DESCRIPTOR_LEN);
                 if !well_formed || !self.features.indirect || indirect_table.is_some() {
@@ -183,7 +264,7 @@ impl Ring {
     #[inline]
     pub fn complete(&mut self, head: u16, written: usize) -> Result<(), Fault> {
         let entry = u64::from(head) | (written as u64) << 32;
-        self.parts.used.write(ENTRIES_AT + 8 * self.slot(self.next_used), &entry.to_le_bytes())?;
+        self.parts.used.update(ENTRIES_AT + 8 * self.slot(self.next_used), entry)?;
         self.next_used = self.next_used.wrapping_add(1);
         self.next_available = self.next_available.wrapping_add(1);
         Ok(())
@@ -195,7 +276,7 @@ impl Ring {
     }
 
     /// Shows the guest what has been completed. True if it wants an interrupt for that.
-    pub fn publish(&mut self, log: Option<&DirtyLog>) -> Result<bool, Fault> {
+    pub fn publish(&mut self, log: Option<&mut DirtyLog>) -> Result<bool, Fault> {
         if self.is_published() {
             return Ok(false);
         }
@@ -218,7 +299,7 @@ impl Ring {
     }
 
     /// Asks for a kick when more buffers are available than were last seen. False if they are.
-    pub fn arm(&mut self, log: Option<&DirtyLog>) -> Result<bool, Fault> {
+    pub fn arm(&mut self, log: Option<&mut DirtyLog>) -> Result<bool, Fault> {
         if self.features.event_index {
             store(&self.parts.used, ENTRIES_AT + 8 * usize::from(self.size), self.known_available)?;
         } else {
@@ -230,9 +311,9 @@ impl Ring {
         Ok(load(&self.parts.available, INDEX_AT)? == self.known_available)
     }
 
-    fn log_used(&self, log: Option<&DirtyLog>) -> Result<(), Fault> {
+    fn log_used(&self, log: Option<&mut DirtyLog>) -> Result<(), Fault> {
         let address = self.addresses.log.unwrap_or(self.parts.used_address);
-        log.map_or(Ok(()), |log| log.mark(address, self.parts.used.len()))
+        log.map_or(Ok(()), |log| log.note(address, self.parts.used.len()).and(log.commit()))
     }
 }
 

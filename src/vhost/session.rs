@@ -183,7 +183,7 @@ impl VhostUserBackendReqHandlerMut for Session {
     fn set_log_base(&mut self, log: &VhostUserLog, file: File) -> Result<()> {
         let window =
             Window::map(file, log.mmap_offset, log.mmap_size).map_err(Error::ReqHandlerError)?;
-        self.change_all(move |device| Ok(device.set_log(DirtyLog(window))))
+        self.change_all(move |device| Ok(device.set_log(DirtyLog::new(window))))
     }
 
     fn set_vring_num(&mut self, index: u32, size: u32) -> Result<()> {

@@ -5,7 +5,9 @@
 
 use std::{
     fs::File,
-    io, ptr,
+    io,
+    marker::PhantomData,
+    ptr,
     sync::{
         Arc,
         atomic::{AtomicU8, AtomicU16, Ordering, compiler_fence},
@@ -15,14 +17,18 @@ use std::{
 use vm_memory::{FileOffset, MmapRegion};
 
 use super::Fault;
+use crate::cpu;
 
 /// A range of a shared mapping, which it keeps alive.
 #[derive(Clone)]
-pub struct Window {
+pub struct Window<K = Arc<MmapRegion>> {
     start: *mut u8,
     len: usize,
-    mapping: Arc<MmapRegion>,
+    mapping: K,
 }
+
+/// One that is borrowed from another, and costs nothing to make.
+pub type Span<'a> = Window<PhantomData<&'a Window>>;
 
 // SAFETY: the pointer refers to a mapping that is not tied to a thread and that `mapping` keeps.
 unsafe impl Send for Window {}
@@ -45,9 +51,31 @@ impl Window {
         Ok(Self { start, len: len as usize, mapping: Arc::new(mapping) })
     }
 
+    pub fn part(&self, offset: usize, len: usize, align: usize) -> Result<Self, Fault> {
+        Ok(Self { start: self.at(offset, len, align)?, len, mapping: self.mapping.clone() })
+    }
+
+    #[inline(always)]
+    pub fn span(&self, offset: usize, len: usize) -> Result<Span<'_>, Fault> {
+        Ok(Window { start: self.at(offset, len, 1)?, len, mapping: PhantomData })
+    }
+}
+
+impl<K> Window<K> {
     #[inline]
     pub fn len(&self) -> usize {
         self.len
+    }
+
+    #[inline]
+    pub fn is(&self, other: &Self) -> bool {
+        (self.start, self.len) == (other.start, other.len)
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, offset: usize, to_write: bool) {
+        let address = self.start.wrapping_add(offset);
+        if to_write { cpu::prefetch_to_write(address) } else { cpu::prefetch(address) }
     }
 
     #[inline]
@@ -55,10 +83,6 @@ impl Window {
         let pointer = self.start.wrapping_add(offset);
         let fits = offset <= self.len && len <= self.len - offset;
         if fits && pointer.addr().is_multiple_of(align) { Ok(pointer) } else { Err(Fault::Bounds) }
-    }
-
-    pub fn part(&self, offset: usize, len: usize, align: usize) -> Result<Self, Fault> {
-        Ok(Self { start: self.at(offset, len, align)?, len, mapping: self.mapping.clone() })
     }
 
     #[inline]
@@ -76,6 +100,40 @@ impl Window {
         let to = self.at(offset, bytes.len(), 1)?;
         // SAFETY: `at` checked the range, and `bytes` is private memory, so they do not overlap.
         unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), to, bytes.len()) };
+        Ok(())
+    }
+
+    /// Reads a little-endian number at any alignment, exactly once.
+    #[inline(always)]
+    pub fn u64_at(&self, offset: usize) -> Result<u64, Fault> {
+        #[repr(C, packed)]
+        struct Unaligned(u64);
+        // SAFETY: `at` checked the range, and any bytes are a number.
+        Ok(u64::from_le(unsafe { self.at(offset, 8, 1)?.cast::<Unaligned>().read_volatile() }.0))
+    }
+
+    /// Writes one only if that changes something, so that the other side's cache keeps the line.
+    #[inline(always)]
+    pub fn update(&self, offset: usize, value: u64) -> Result<(), Fault> {
+        if self.u64_at(offset)? == value {
+            Ok(())
+        } else {
+            self.write(offset, &value.to_le_bytes())
+        }
+    }
+
+    /// Copies `len` bytes from `other_offset` in another window, or in this one.
+    #[inline]
+    pub fn copy(
+        &self,
+        offset: usize,
+        other: &Window,
+        other_offset: usize,
+        len: usize,
+    ) -> Result<(), Fault> {
+        let (from, to) = (other.at(other_offset, len, 1)?, self.at(offset, len, 1)?);
+        // SAFETY: `at` checked both ranges, and they may overlap.
+        unsafe { ptr::copy(from, to, len) };
         Ok(())
     }
 

@@ -48,7 +48,9 @@ impl<'a> Headers<'a> {
 
 impl<'a> Layer<'a> {
     fn of(packet: &'a [u8]) -> Option<Self> {
-        packet.first().filter(|&byte| matches!(byte >> 4, 4 | 6))?;
+        packet
+            .first()
+            .filter(|&byte| matches!(byte >> 4, 4 | 6) && !ip::addresses(packet).is_empty())?;
         let upper = ip::upper_layer(packet);
         let payload = upper.and_then(|(_, offset)| packet.get(offset..)).unwrap_or_default();
         let protocol = upper.map(|(protocol, _)| protocol);
@@ -58,7 +60,7 @@ impl<'a> Layer<'a> {
             }
             _ => None,
         };
-        let (source, destination) = (ip::source(packet).ok()?, ip::destination(packet).ok()?);
+        let (source, destination) = (ip::source(packet), ip::destination(packet));
         let srh = if ip::is_ipv4(packet) { None } else { srh(packet) };
         Some(Self { source, destination, srh, protocol, ports, payload })
     }

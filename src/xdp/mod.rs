@@ -4,6 +4,7 @@
 //! attached by an unpinned link: it goes away with the process, however that ends.
 
 mod queue;
+mod rings;
 
 use std::{collections::BTreeMap, os::fd::RawFd};
 

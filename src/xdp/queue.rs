@@ -1,23 +1,27 @@
 //! One AF_XDP socket with its own frames.
 //!
 //! Every frame has one owner at a time: the kernel (fill, receive, transmit and completion
-//! rings), or this type (`arrived`, `free` and `pending`). Only the latter are read or written.
+//! rings), or this type (peeked at, free or staged). Only the latter are read or written.
 #![allow(unsafe_code)]
 
 use std::{
-    error::Error,
-    io::{self, Write},
-    num::NonZeroU32,
-    os::fd::{AsRawFd, RawFd},
+    io,
+    os::fd::{AsFd, AsRawFd, OwnedFd, RawFd},
     time::{Duration, Instant},
 };
 
-use xsk_rs::{
-    CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem,
-    config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig},
+use rustix::{
+    fs::{MemfdFlags, ftruncate, memfd_create},
+    io::Errno,
+    net::{
+        AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, sockopt,
+        xdp::{self, SocketAddrXdp, SocketAddrXdpFlags, XdpUmemReg, XdpUmemRegFlags},
+    },
 };
 
+use super::rings::{Frame, Mapping, Ring};
 use crate::{
+    cpu::CACHE_LINE,
     graph::{DropReason, VECTOR_SIZE},
     kernel::Interface,
 };
@@ -25,104 +29,135 @@ use crate::{
 /// A default hold that another host relays at once must fit, with room for live traffic.
 const RECEIVE_FRAMES: u32 = 16384;
 const TRANSMIT_FRAMES: u32 = 2048;
+const FRAMES: usize = (RECEIVE_FRAMES + TRANSMIT_FRAMES) as usize;
 /// The kernel keeps this much of each frame for itself.
 pub const XDP_HEADROOM: usize = 256;
 /// The kernel frees a closed socket's queue a little later.
 const REBIND_PATIENCE: Duration = Duration::from_secs(5);
+/// The socket option, since Linux 6.17, for how many frames one call sends in copy mode.
+const XDP_MAX_TX_SKB_BUDGET: i32 = 9;
 
 pub struct Queue {
-    umem: Umem,
-    fill: FillQueue,
-    rx: RxQueue,
-    tx: TxQueue,
-    completions: CompQueue,
-    arrived: Box<[FrameDesc; VECTOR_SIZE]>,
-    free: Vec<FrameDesc>,
-    /// Written, but not yet in the transmit ring.
-    pending: Vec<FrameDesc>,
+    socket: OwnedFd,
+    frames: Mapping,
+    frame_len: usize,
+    fill: Ring<u64, RECEIVE_FRAMES>,
+    rx: Ring<Frame, RECEIVE_FRAMES>,
+    tx: Ring<Frame, TRANSMIT_FRAMES>,
+    completions: Ring<u64, TRANSMIT_FRAMES>,
+    free: Vec<u64>,
+    /// Frames in the transmit ring that the kernel cannot see yet.
+    staged: usize,
 }
 
 impl Queue {
-    pub fn bind(interface: &Interface, id: u32) -> anyhow::Result<Self> {
+    pub fn bind(interface: &Interface, id: u32) -> io::Result<Self> {
+        let frame_len = if XDP_HEADROOM + 14 + interface.mtu <= 2048 { 2048 } else { 4096 };
+        let memory = memfd_create("segue-frames", MemfdFlags::CLOEXEC)?;
+        ftruncate(&memory, (FRAMES * frame_len) as u64)?;
+        let frames = Mapping::new(memory.as_fd(), 0, FRAMES * frame_len)?;
+
+        let socket = rustix::net::socket_with(
+            AddressFamily::XDP,
+            SocketType::RAW,
+            SocketFlags::CLOEXEC,
+            None,
+        )?;
+        let layout = XdpUmemReg {
+            addr: frames.address(),
+            len: (FRAMES * frame_len) as u64,
+            chunk_size: frame_len as u32,
+            headroom: 0,
+            flags: XdpUmemRegFlags::empty(),
+            tx_metadata_len: 0,
+        };
+        sockopt::set_xdp_umem_reg(&socket, layout)?;
+        sockopt::set_xdp_umem_fill_ring_size(&socket, RECEIVE_FRAMES)?;
+        sockopt::set_xdp_rx_ring_size(&socket, RECEIVE_FRAMES)?;
+        sockopt::set_xdp_tx_ring_size(&socket, TRANSMIT_FRAMES)?;
+        sockopt::set_xdp_umem_completion_ring_size(&socket, TRANSMIT_FRAMES)?;
+        let budget = VECTOR_SIZE as u32;
+        // SAFETY: the kernel reads the four bytes of `budget`. An older one refuses, and sends fewer.
+        unsafe {
+            let value = (&raw const budget).cast();
+            libc::setsockopt(socket.as_raw_fd(), libc::SOL_XDP, XDP_MAX_TX_SKB_BUDGET, value, 4)
+        };
+
+        let mut queue = Self::map(socket, frames, frame_len)?;
+        for index in 0..RECEIVE_FRAMES as usize {
+            queue.fill.stage(index, (index * frame_len) as u64);
+        }
+        queue.fill.produce(RECEIVE_FRAMES as usize);
+        let address =
+            SocketAddrXdp::new(SocketAddrXdpFlags::XDP_USE_NEED_WAKEUP, interface.index, id);
         let deadline = Instant::now() + REBIND_PATIENCE;
         loop {
-            match Self::try_bind(interface, id) {
-                Err(error) if Instant::now() < deadline && error.chain().any(is_busy) => {
+            match rustix::net::bind(&queue.socket, &address) {
+                Err(Errno::BUSY) if Instant::now() < deadline => {
                     std::thread::sleep(Duration::from_millis(20));
                 }
-                result => return result,
+                result => return Ok(result.map(|()| queue)?),
             }
         }
     }
 
-    fn try_bind(interface: &Interface, id: u32) -> anyhow::Result<Self> {
-        let frame_len = if XDP_HEADROOM + 14 + interface.mtu <= 2048 { 2048 } else { 4096 };
-        let (receive, transmit) =
-            (QueueSize::new(RECEIVE_FRAMES)?, QueueSize::new(TRANSMIT_FRAMES)?);
-        let layout = UmemConfig::builder()
-            .frame_size(FrameSize::new(frame_len)?)
-            .fill_queue_size(receive)
-            .comp_queue_size(transmit)
-            .build()?;
-        let (umem, mut frames) =
-            Umem::new(layout, NonZeroU32::try_from(RECEIVE_FRAMES + TRANSMIT_FRAMES)?, false)?;
-        let config = SocketConfig::builder()
-            .rx_queue_size(receive)
-            .tx_queue_size(transmit)
-            .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
-            .bind_flags(BindFlags::XDP_USE_NEED_WAKEUP)
-            .build();
-        // SAFETY: the UMEM is new, so no other socket shares it, and libxdp loads no program.
-        let (tx, rx, rings) = unsafe { Socket::new(config, &umem, &interface.name.parse()?, id)? };
-        let (mut fill, completions) = rings.ok_or_else(|| anyhow::anyhow!("no fill ring"))?;
-
-        let free = frames.split_off(RECEIVE_FRAMES as usize);
-        // SAFETY: the frames belong to this UMEM, and are not kept.
-        let filled = unsafe { fill.produce(&frames) };
-        anyhow::ensure!(filled == frames.len(), "the fill ring did not take its frames");
-        let arrived = Box::new([FrameDesc::default(); VECTOR_SIZE]);
-        let pending = Vec::with_capacity(free.len());
-        Ok(Self { umem, fill, rx, tx, completions, arrived, free, pending })
+    fn map(socket: OwnedFd, frames: Mapping, frame_len: usize) -> io::Result<Self> {
+        let (at, fd) = (sockopt::xdp_mmap_offsets(&socket)?, socket.as_fd());
+        Ok(Self {
+            fill: Ring::map(fd, xdp::XDP_UMEM_PGOFF_FILL_RING, at.fr)?,
+            rx: Ring::map(fd, xdp::XDP_PGOFF_RX_RING, at.rx)?,
+            tx: Ring::map(fd, xdp::XDP_PGOFF_TX_RING, at.tx)?,
+            completions: Ring::map(fd, xdp::XDP_UMEM_PGOFF_COMPLETION_RING, at.cr)?,
+            free: (RECEIVE_FRAMES as usize..FRAMES).map(|it| (it * frame_len) as u64).collect(),
+            staged: 0,
+            socket,
+            frames,
+            frame_len,
+        })
     }
 
     pub fn descriptor(&self) -> RawFd {
-        self.rx.fd().as_raw_fd()
+        self.socket.as_raw_fd()
     }
 
     /// Shows `take` up to `limit` frames, and gives them back to the kernel.
     #[inline]
     pub fn receive(&mut self, limit: usize, mut take: impl FnMut(&[u8])) {
-        // SAFETY: the descriptors are overwritten with frames of this socket's UMEM.
-        let count = unsafe { self.rx.consume(&mut self.arrived[..limit.min(VECTOR_SIZE)]) };
+        let arrived = self.rx.peek(limit);
+        let count = arrived.len();
         if count == 0 {
             return;
         }
-        for frame in &self.arrived[..count] {
-            // SAFETY: the frame has left the receive ring and is not yet in the fill ring.
-            take(unsafe { self.umem.data(frame) }.contents());
+        for Frame { address, .. } in arrived.clone() {
+            self.frames.prefetch(address);
+            self.frames.prefetch(address + CACHE_LINE as u64);
         }
-        // SAFETY: the frames are not used again. The ring has a place for each receive frame.
-        unsafe { self.fill.produce(&self.arrived[..count]) };
+        for (index, Frame { address, len, .. }) in arrived.enumerate() {
+            // SAFETY: the frame has come out of the receive ring, and is not yet in the fill ring.
+            take(unsafe { self.frames.bytes(address, len as usize) });
+            self.fill.stage(index, address);
+        }
+        self.rx.consume(count);
+        self.fill.produce(count);
         if self.fill.needs_wakeup() {
-            let _ = self.rx.poll(0);
+            let _ = rustix::net::recv(&self.socket, &mut [0; 0], RecvFlags::DONTWAIT);
         }
     }
 
     #[inline]
     pub fn transmit(&mut self, bytes: &[u8]) -> Result<(), DropReason> {
+        if bytes.len() > self.frame_len {
+            return Err(DropReason::FrameTooLong);
+        }
         if self.free.is_empty() {
             self.flush();
         }
-        let mut frame = self.free.pop().ok_or(DropReason::UplinkFull)?;
+        // The ring has a place for each frame.
+        let address = self.free.pop().ok_or(DropReason::UplinkFull)?;
         // SAFETY: a free frame is in none of the kernel's rings.
-        let mut data = unsafe { self.umem.data_mut(&mut frame) };
-        let mut cursor = data.cursor();
-        cursor.set_pos(0);
-        if cursor.write_all(bytes).is_err() {
-            self.free.push(frame);
-            return Err(DropReason::FrameTooLong);
-        }
-        self.pending.push(frame);
+        unsafe { self.frames.bytes(address, bytes.len()) }.copy_from_slice(bytes);
+        self.tx.stage(self.staged, Frame { address, len: bytes.len() as u32, options: 0 });
+        self.staged += 1;
         Ok(())
     }
 
@@ -131,15 +166,13 @@ impl Queue {
         if self.free.len() == TRANSMIT_FRAMES as usize {
             return true;
         }
+        self.tx.produce(std::mem::take(&mut self.staged));
         // In copy mode a call sends only a few frames, so call for as long as frames complete. The
         // transmit ring's own index is no guide: before Linux 6.17 it lags behind.
         loop {
-            // SAFETY: the frames that the ring takes are not used again until they complete.
-            let taken = unsafe { self.tx.produce(&self.pending) };
-            self.pending.drain(..taken);
             if self.tx.needs_wakeup() {
                 // A failure leaves the frames in the ring, for the next flush.
-                let _ = self.tx.wakeup();
+                let _ = rustix::net::send(&self.socket, &[], SendFlags::DONTWAIT);
             }
             let (before, free) = (self.free.len(), self.free_frames());
             if free == before || free == TRANSMIT_FRAMES as usize {
@@ -150,29 +183,19 @@ impl Queue {
 
     /// How many frames are free to transmit.
     pub fn free_frames(&mut self) -> usize {
-        loop {
-            // SAFETY: the descriptors are overwritten with frames of this socket's UMEM.
-            let count = unsafe { self.completions.consume(&mut self.arrived[..]) };
-            if count == 0 {
-                return self.free.len();
-            }
-            self.free.extend_from_slice(&self.arrived[..count]);
-        }
+        let before = self.free.len();
+        self.free.extend(self.completions.peek(TRANSMIT_FRAMES as usize));
+        self.completions.consume(self.free.len() - before);
+        self.free.len()
     }
 
     pub fn drops(&self) -> Vec<(&'static str, u64)> {
-        let Ok(counts) = self.rx.fd().xdp_statistics() else { return Vec::new() };
+        let Ok(counts) = sockopt::xdp_statistics(&self.socket) else { return Vec::new() };
         vec![
-            ("rx-dropped", counts.rx_dropped()),
-            ("rx-ring-full", counts.rx_ring_full()),
-            ("rx-invalid", counts.rx_invalid_descs()),
-            ("tx-invalid", counts.tx_invalid_descs()),
+            ("rx-dropped", counts.rx_dropped),
+            ("rx-ring-full", counts.rx_ring_full.unwrap_or(0)),
+            ("rx-invalid", counts.rx_invalid_descs),
+            ("tx-invalid", counts.tx_invalid_descs),
         ]
     }
-}
-
-fn is_busy(error: &(dyn Error + 'static)) -> bool {
-    error
-        .downcast_ref::<io::Error>()
-        .is_some_and(|error| error.kind() == io::ErrorKind::ResourceBusy)
 }

@@ -8,7 +8,9 @@ use std::{
 };
 
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd};
-use virtio_bindings::virtio_ring::{VRING_DESC_F_INDIRECT, VRING_DESC_F_NEXT, VRING_DESC_F_WRITE};
+use virtio_bindings::virtio_ring::{
+    VRING_AVAIL_F_NO_INTERRUPT, VRING_DESC_F_INDIRECT, VRING_DESC_F_NEXT, VRING_DESC_F_WRITE,
+};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
 
 /// Each buffer has this much memory. It is no multiple of a page, so buffers straddle pages.
@@ -95,19 +97,19 @@ impl Driver {
 
     /// Writes entry `index` of the descriptor table at `table`.
     pub fn describe(&self, table: u64, index: u16, address: u64, len: u32, flags: u32, next: u16) {
-        let bytes = [
-            &address.to_le_bytes()[..],
-            &len.to_le_bytes(),
-            &(flags as u16).to_le_bytes(),
-            &next.to_le_bytes(),
-        ];
+        let rest = u64::from(len) | u64::from(flags as u16) << 32 | u64::from(next) << 48;
         self.memory
-            .write_slice(&bytes.concat(), GuestAddress(table + 16 * u64::from(index)))
+            .write_obj([address, rest].map(u64::to_le), GuestAddress(table + 16 * u64::from(index)))
             .unwrap();
     }
 
     /// Offers a buffer: `len` bytes to be written, or else `contents` to be read.
     pub(crate) fn offer(&mut self, contents: Option<&[u8]>, len: u32) {
+        let head = self.fill(contents, len);
+        self.make_available(head);
+    }
+
+    fn fill(&mut self, contents: Option<&[u8]>, len: u32) -> u16 {
         let head = self.free.pop_front().expect("a free buffer");
         let (address, direction) =
             (self.buffer(head), if contents.is_some() { 0 } else { VRING_DESC_F_WRITE });
@@ -127,23 +129,84 @@ impl Driver {
                 self.describe(self.descriptors, head, table, 48, VRING_DESC_F_INDIRECT, 0);
             }
         }
-        self.make_available(head);
+        head
     }
 
     pub fn make_available(&mut self, head: u16) {
+        self.stage(head);
+        self.announce(1);
+    }
+
+    fn stage(&mut self, head: u16) {
         self.offered.push_back(head);
-        let position = self.next_available;
-        self.store(self.available + 4 + 2 * u64::from(position % self.size), head);
-        self.next_available = position.wrapping_add(1);
+        self.store(self.available + 4 + 2 * u64::from(self.next_available % self.size), head);
+        self.next_available = self.next_available.wrapping_add(1);
+    }
+
+    /// Shows the device the last `count` buffers that were staged.
+    fn announce(&self, count: usize) {
+        if count == 0 {
+            return;
+        }
         self.store(self.available + 2, self.next_available);
         fence(Ordering::SeqCst);
         let wanted = match self.event_index {
-            true => self.load(self.used + 4 + 8 * u64::from(self.size)) == position,
+            true => {
+                let event = self.load(self.used + 4 + 8 * u64::from(self.size));
+                usize::from(self.next_available.wrapping_sub(event).wrapping_sub(1)) < count
+            }
             false => self.load(self.used) == 0,
         };
         if wanted {
             self.force_kick();
         }
+    }
+
+    /// For a guest that polls, and has no event index.
+    pub fn refuse_interrupts(&self) {
+        self.store(self.available, VRING_AVAIL_F_NO_INTERRUPT as u16);
+    }
+
+    /// Writes `bytes` to as many as `limit` buffers and offers them at once. Returns how many.
+    pub fn send_copies(&mut self, bytes: &[u8], limit: usize) -> usize {
+        if self.free.len() < limit {
+            for _ in 0..self.used_count() {
+                let (head, _) = self.take_used();
+                self.free.push_back(head);
+            }
+        }
+        let count = limit.min(self.free.len());
+        for _ in 0..count {
+            let head = self.fill(Some(bytes), bytes.len() as u32);
+            self.stage(head);
+        }
+        self.announce(count);
+        count
+    }
+
+    /// Reads the headers in each used buffer, and offers them all again. Returns how many.
+    pub fn recycle(&mut self) -> usize {
+        let count = self.used_count();
+        for _ in 0..count {
+            let (head, _) = self.take_used();
+            std::hint::black_box(self.load(self.buffer(head) + 24));
+            self.stage(head);
+        }
+        self.announce(count);
+        count
+    }
+
+    fn used_count(&self) -> usize {
+        self.used_index().wrapping_sub(self.next_used).into()
+    }
+
+    /// The head and length of the next used buffer, which must be there.
+    fn take_used(&mut self) -> (u16, u32) {
+        let entry = self.used + 4 + 8 * u64::from(self.next_used % self.size);
+        let [head, len]: [u32; 2] = self.memory.read_obj(GuestAddress(entry)).unwrap();
+        assert_eq!(Some(head as u16), self.offered.pop_front(), "buffers are used once, in order");
+        self.next_used = self.next_used.wrapping_add(1);
+        (head as u16, len)
     }
 
     pub fn force_kick(&self) {
@@ -152,16 +215,10 @@ impl Driver {
 
     /// Takes back the next used buffer, and returns what the device wrote to it.
     pub(crate) fn reclaim(&mut self) -> Option<Vec<u8>> {
-        if self.used_index() == self.next_used {
-            return None;
-        }
-        let entry = self.used + 4 + 8 * u64::from(self.next_used % self.size);
-        let [head, len]: [u32; 2] = self.memory.read_obj(GuestAddress(entry)).unwrap();
-        assert_eq!(Some(head as u16), self.offered.pop_front(), "buffers are used once, in order");
+        let (head, len) = (self.used_count() > 0).then(|| self.take_used())?;
         let mut bytes = vec![0; len as usize];
-        self.memory.read_slice(&mut bytes, GuestAddress(self.buffer(head as u16))).unwrap();
-        self.free.push_back(head as u16);
-        self.next_used = self.next_used.wrapping_add(1);
+        self.memory.read_slice(&mut bytes, GuestAddress(self.buffer(head))).unwrap();
+        self.free.push_back(head);
         Some(bytes)
     }
 

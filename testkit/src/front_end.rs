@@ -46,21 +46,33 @@ const MEMORY_LEN: u64 = 4 << 20;
 /// Where the front end claims to have guest memory mapped.
 const USER_BASE: u64 = 0x7f00_0000_0000;
 
-/// The front end's end of the socket. Every request asks for an answer.
-pub struct Socket(pub UnixStream);
+/// The protocol features that it takes: MQ, LOG_SHMFD, RARP, REPLY_ACK and MTU.
+const PROTOCOL_FEATURES: u64 = 0b1_1111;
+const REPLY_ACK: u64 = 1 << 3;
+
+/// The front end's end of the socket.
+pub struct Socket {
+    pub stream: UnixStream,
+    /// The back end answers every request that asks it to.
+    acknowledges: bool,
+}
 
 impl Socket {
+    pub fn new(stream: UnixStream) -> Self {
+        stream.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+        Self { stream, acknowledges: false }
+    }
+
     pub fn connect(path: &Path) -> Self {
         Self::greet(UnixStream::connect(path).unwrap())
     }
 
     pub fn greet(stream: UnixStream) -> Self {
-        let socket = Self(stream);
-        socket.0.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+        let socket = Self::new(stream);
         socket.ask(GET_FEATURES, &[], &[]).unwrap();
-        let features = socket.ask(GET_PROTOCOL_FEATURES, &[], &[]).unwrap();
+        let features = socket.ask(GET_PROTOCOL_FEATURES, &[], &[]).unwrap() & PROTOCOL_FEATURES;
         socket.post(SET_PROTOCOL_FEATURES, 1, &[features], &[]).unwrap();
-        socket
+        Self { acknowledges: features & REPLY_ACK != 0, ..socket }
     }
 
     pub fn post(
@@ -72,23 +84,27 @@ impl Socket {
     ) -> io::Result<()> {
         let header = [request, flags, 8 * body.len() as u32].map(u32::to_ne_bytes);
         let body: Vec<u8> = body.iter().flat_map(|word| word.to_ne_bytes()).collect();
-        Ok(self.0.send_with_fds(&[header.as_flattened(), &body[..]], descriptors).map(drop)?)
+        Ok(self.stream.send_with_fds(&[header.as_flattened(), &body[..]], descriptors).map(drop)?)
     }
 
     /// Returns the first word of the answer.
     pub fn ask(&self, request: u32, body: &[u64], descriptors: &[RawFd]) -> io::Result<u64> {
         self.post(request, 9, body, descriptors)?;
         let mut header = [[0; 4]; 3];
-        (&self.0).read_exact(header.as_flattened_mut())?;
+        (&self.stream).read_exact(header.as_flattened_mut())?;
         let [answered, flags, len] = header.map(u32::from_ne_bytes);
-        assert_eq!((answered, flags), (request, 5));
+        // VPP repeats the bit that asks for an answer.
+        assert_eq!((answered, flags & !8), (request, 5));
         let mut answer = vec![0; len as usize];
-        (&self.0).read_exact(&mut answer)?;
+        (&self.stream).read_exact(&mut answer)?;
         Ok(u64::from_ne_bytes(*answer.first_chunk().unwrap()))
     }
 
     #[track_caller]
     pub fn order(&self, request: u32, body: &[u64], descriptors: &[RawFd]) {
+        if !self.acknowledges {
+            return self.post(request, 1, body, descriptors).unwrap();
+        }
         assert_eq!(
             self.ask(request, body, descriptors).unwrap(),
             0,
@@ -174,7 +190,7 @@ impl FrontEnd {
 
     /// Takes the guest to another back end, as a migration or a reconnection does.
     pub fn reconnect(&mut self, path: &Path) {
-        self.socket.0.shutdown(std::net::Shutdown::Both).unwrap();
+        self.socket.stream.shutdown(std::net::Shutdown::Both).unwrap();
         self.socket = Socket::connect(path);
         self.bases = [self.rx.used_index(), self.tx.used_index()];
     }
@@ -228,6 +244,17 @@ impl FrontEnd {
 
     /// Starts the rings. With `logging`, the log is still to be sent.
     pub fn start(&mut self) {
+        self.prepare();
+        self.socket.order(SET_VRING_KICK, &[1], &[self.tx.kick.as_raw_fd()]);
+    }
+
+    /// Completes what [`prepare`](Self::prepare) has begun, without waiting for an answer.
+    pub fn start_last_ring(&mut self) {
+        self.socket.post(SET_VRING_KICK, 1, &[1], &[self.tx.kick.as_raw_fd()]).unwrap();
+    }
+
+    /// Sends all of [`start`](Self::start) but the message that brings the link up.
+    pub fn prepare(&mut self) {
         (0..2).for_each(|index| self.socket.order(SET_VRING_ENABLE, &[index | 1 << 32], &[]));
         self.set_features();
         self.set_memory(0x8000);
@@ -239,7 +266,9 @@ impl FrontEnd {
                 &[],
             );
             self.set_addresses(index, ring);
-            self.socket.order(SET_VRING_KICK, &[index], &[ring.kick.as_raw_fd()]);
+            if index == 0 {
+                self.socket.order(SET_VRING_KICK, &[index], &[ring.kick.as_raw_fd()]);
+            }
             self.socket.order(SET_VRING_CALL, &[index], &[ring.call.as_raw_fd()]);
         }
     }

@@ -14,8 +14,9 @@ use segue_api::{
     report::Report,
 };
 use segue_forwarder::{
+    cpu::cycles,
     daemon::{Outbox, Role},
-    graph::{Graph, cycles},
+    graph::Graph,
     plane::{
         Crew, Fib, HoldLimits, Neighbour, Path, Plane, Presence, Settings, Side, Uplink, UplinkId,
         Uplinks, Wire,

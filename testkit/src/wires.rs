@@ -88,19 +88,29 @@ impl Wire for Cable {
     }
 }
 
-/// A wire that receives one packet over and over, and discards what it is given.
+/// A wire that receives the same packets over and over, and discards what it is given.
 #[derive(Clone, Default)]
 pub struct Replay {
-    frame: Vec<u8>,
+    frames: Arc<[u8]>,
+    frame_len: usize,
+    /// Where the next frame begins.
+    next: usize,
     due: Arc<AtomicUsize>,
 }
 
 impl Replay {
     pub fn new(packet: &[u8]) -> Self {
-        Self { frame: frame(UPLINK_MAC, NEXT_HOP_MAC, packet), due: Arc::default() }
+        Self::of(&[packet.to_vec()])
     }
 
-    /// Lets `count` more copies arrive. Call it on the worker.
+    /// The packets have one length.
+    pub fn of(packets: &[Vec<u8>]) -> Self {
+        let frames: Arc<[u8]> =
+            packets.iter().flat_map(|it| frame(UPLINK_MAC, NEXT_HOP_MAC, it)).collect();
+        Self { frame_len: frames.len() / packets.len(), frames, ..Self::default() }
+    }
+
+    /// Lets `count` more packets arrive. Call it on the worker.
     pub fn offer(&self, count: usize) {
         self.due.fetch_add(count, Relaxed);
     }
@@ -110,7 +120,11 @@ impl Wire for Replay {
     fn receive(&mut self, limit: usize, take: &mut Arrivals<'_, '_>) {
         let count = self.due.load(Relaxed).min(limit);
         self.due.fetch_sub(count, Relaxed);
-        (0..count).for_each(|_| take.push(&self.frame));
+        for _ in 0..count {
+            let end = self.next + self.frame_len;
+            take.push(&self.frames[self.next..end]);
+            self.next = if end == self.frames.len() { 0 } else { end };
+        }
     }
 
     fn transmit(&mut self, frame: &[u8]) -> Result<(), DropReason> {

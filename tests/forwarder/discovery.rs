@@ -23,9 +23,9 @@ fn await_state(host: &mut HostRig, state: PortState) {
 /// A QEMU that listens, as far as its first request.
 fn appear(host: &HostRig) -> UnixStream {
     let _ = std::fs::remove_file(host.socket(1));
-    let socket = Socket(UnixListener::bind(host.socket(1)).unwrap().accept().unwrap().0);
+    let socket = Socket::new(UnixListener::bind(host.socket(1)).unwrap().accept().unwrap().0);
     socket.post(GET_FEATURES, 1, &[], &[]).unwrap();
-    socket.0
+    socket.stream
 }
 
 fn is_answered(mut qemu: &UnixStream, within_ms: u64) -> bool {

@@ -117,9 +117,12 @@ fn a_front_end_that_stalls_in_either_direction_holds_up_no_other() {
     let (mut host, mut bystander) = host_with_bystander();
     host.place(3, running(1));
     let mut half_a_message = Socket::connect(&host.socket(2));
-    half_a_message.0.write_all(&[SET_FEATURES, 1, 8, 0].map(u32::to_ne_bytes).concat()).unwrap();
+    half_a_message
+        .stream
+        .write_all(&[SET_FEATURES, 1, 8, 0].map(u32::to_ne_bytes).concat())
+        .unwrap();
     let never_reads = Socket::connect(&host.socket(3));
-    never_reads.0.set_write_timeout(Some(std::time::Duration::from_millis(200))).unwrap();
+    never_reads.stream.set_write_timeout(Some(std::time::Duration::from_millis(200))).unwrap();
     while never_reads.post(GET_FEATURES, 1, &[], &[]).is_ok() {}
 
     host.place(4, running(1));
@@ -128,7 +131,7 @@ fn a_front_end_that_stalls_in_either_direction_holds_up_no_other() {
     assert!(overloaded.ask(GET_FEATURES, &[], &descriptors).is_err());
 
     exchange(&host, &mut bystander, 0..100, |guest| guest.set_logging(true));
-    half_a_message.0.write_all(&[0; 4]).unwrap();
+    half_a_message.stream.write_all(&[0; 4]).unwrap();
     assert_ne!(half_a_message.ask(GET_FEATURES, &[], &[]).unwrap(), 0);
 }
 
@@ -171,7 +174,7 @@ fn descriptors_and_memory_stay_flat_over_100_000_odd_messages() {
             let socket = Socket::connect(&host.socket(2));
             socket.post(request, flags, &body, &files).unwrap();
             // Once this returns, the message has been served or the connection dropped.
-            let _ = socket.post(GET_FEATURES, 1, &[], &[]).and_then(|()| std::io::Read::read(&mut &socket.0, &mut [0; 64]));
+            let _ = socket.post(GET_FEATURES, 1, &[], &[]).and_then(|()| std::io::Read::read(&mut &socket.stream, &mut [0; 64]));
         });
         let last = Socket::connect(&host.socket(2));
         (footprint(), last).0

@@ -6,12 +6,14 @@ mod guest_router;
 mod hold;
 mod hostile_front_end;
 mod leases;
+mod loans;
 mod logging;
 mod neighbours;
 mod offloads;
 mod paths;
 mod rings;
 mod srv6;
+mod steady;
 mod tunnels;
 mod workers;
 

@@ -1,6 +1,7 @@
 //! Segue against its real peers: QEMU, Linux, DPDK and tshark. These tests need root.
 
 mod access;
+mod bench;
 mod captures;
 mod commands;
 mod dpdk;

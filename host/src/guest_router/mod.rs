@@ -68,7 +68,7 @@ impl Node<Plane> for GuestRouter {
         if packet.len() > plane.settings.mtu.into() {
             return Err(DropReason::TooBig);
         }
-        let (source, own) = (ip::source(packet)?, &port(packet, plane)?.addresses);
+        let (source, own) = (ip::source(packet), &port(packet, plane)?.addresses);
         let (protocol, message) = message(packet)?;
         match (ip::is_ipv4(packet), protocol, message) {
             _ if offload != Offload::None => Err(DropReason::NotForRouter),

@@ -23,7 +23,7 @@ impl Node<Plane> for Ping {
             let sum = Sum::pseudo_header(ip::addresses(packet), ipv6::ICMP, len);
             (ROUTER_ADDRESS, ipv6::HEADER_LEN, 129, sum)
         };
-        if ip::destination(packet)? != router
+        if ip::destination(packet) != router
             || packet.len() != header_len + len
             || len < 8
             || !sum.and(&packet[header_len..]).is_intact()

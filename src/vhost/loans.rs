@@ -1,0 +1,97 @@
+//! Payloads that stay in their sender's memory while the headers cross the graph, so that a packet
+//! from guest to guest is copied once.
+//!
+//! Only plain TCP and UDP are lent, whose headers all lie in the part that is copied. The sender can
+//! change the rest meanwhile, but nothing is decided by it. Until a lent packet is completed, its
+//! tail has the bytes of an earlier one. Loans end with their vector, and only then does the sender
+//! get its buffers back.
+
+use arrayvec::ArrayVec;
+
+use super::window::Window;
+use crate::{
+    ethernet,
+    graph::VECTOR_SIZE,
+    ip::{TCP, UDP},
+    ipv6,
+    plane::Packet,
+};
+
+/// The bytes of a frame that are always copied.
+pub const HEAD_LEN: usize = 128;
+/// Shorter frames are cheaper to copy twice.
+pub const MIN_LEN: usize = 256;
+
+#[derive(Clone, Copy)]
+pub struct LoanId(u8);
+
+const _: () = assert!(VECTOR_SIZE <= 256);
+
+struct Loan {
+    window: usize,
+    offset: usize,
+    len: usize,
+}
+
+/// The last bytes of a packet, where they lie.
+#[derive(Clone, Copy)]
+pub struct Tail<'a> {
+    pub(super) window: &'a Window,
+    pub(super) offset: usize,
+    pub(super) len: usize,
+}
+
+#[derive(Default)]
+pub struct Loans {
+    windows: Box<ArrayVec<Window, VECTOR_SIZE>>,
+    loans: Box<ArrayVec<Loan, VECTOR_SIZE>>,
+}
+
+/// Whether a frame of `len` bytes is TCP or UDP without IP options, extension headers or padding.
+#[inline]
+pub fn is_plain(head: &[u8; HEAD_LEN], len: usize) -> bool {
+    let (ip, len) = (&head[ethernet::HEADER_LEN..], len - ethernet::HEADER_LEN);
+    let number = |at: usize| usize::from(u16::from_be_bytes([ip[at], ip[at + 1]]));
+    match ip[0] {
+        0x60..0x70 => matches!(ip[6], TCP | UDP) && ipv6::HEADER_LEN + number(4) == len,
+        0x45 => matches!(ip[9], TCP | UDP) && number(2) == len,
+        _ => false,
+    }
+}
+
+impl Loans {
+    #[inline]
+    pub fn count(&self) -> usize {
+        self.loans.len()
+    }
+
+    #[inline(always)]
+    pub(super) fn add(&mut self, Tail { window, offset, len }: Tail<'_>) -> LoanId {
+        if self.windows.last().is_none_or(|last| !last.is(window)) {
+            self.windows.push(window.clone());
+        }
+        self.loans.push(Loan { window: self.windows.len() - 1, offset, len });
+        LoanId((self.loans.len() - 1) as u8)
+    }
+
+    #[inline]
+    pub fn tail(&self, packet: &Packet) -> Option<Tail<'_>> {
+        let Loan { window, offset, len } = self.loans[usize::from(packet.meta().loan?.0)];
+        Some(Tail { window: &self.windows[window], offset, len })
+    }
+
+    /// Copies in what the packet lacks.
+    #[inline]
+    pub fn complete(&self, packet: &mut Packet) {
+        if let Some(Tail { window, offset, len }) = self.tail(packet) {
+            let start = packet.len() - len;
+            window.read(offset, &mut packet[start..]).expect("a loan lies within its window");
+            packet.meta_mut().loan = None;
+        }
+    }
+
+    pub fn clear(&mut self) {
+        self.loans.clear();
+        self.windows.clear();
+    }
+}
