@@ -199,7 +199,7 @@ impl Port {
             move |packet| Frame {
                 ethernet: ethernet::header(mac, ROUTER_MAC, packet),
                 packet,
-                tail: loans.tail(packet),
+                tail: loans.tail_in_turn(packet),
                 offload,
             },
         );

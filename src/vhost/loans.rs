@@ -10,6 +10,7 @@ use arrayvec::ArrayVec;
 
 use super::window::Window;
 use crate::{
+    cpu::CACHE_LINE,
     ethernet,
     graph::VECTOR_SIZE,
     ip::{TCP, UDP},
@@ -21,6 +22,8 @@ use crate::{
 pub const HEAD_LEN: usize = 128;
 /// Shorter frames are cheaper to copy twice.
 pub const MIN_LEN: usize = 256;
+/// The most that is loaded of a tail before its turn.
+const AHEAD: usize = 1536;
 
 #[derive(Clone, Copy)]
 pub struct LoanId(u8);
@@ -78,6 +81,16 @@ impl Loans {
     pub fn tail(&self, packet: &Packet) -> Option<Tail<'_>> {
         let Loan { window, offset, len } = self.loans[usize::from(packet.meta().loan?.0)];
         Some(Tail { window: &self.windows[window], offset, len })
+    }
+
+    /// The same for a tail that is about to be copied. Meanwhile the next one is loaded.
+    #[inline(always)]
+    pub fn tail_in_turn(&self, packet: &Packet) -> Option<Tail<'_>> {
+        if let Some(next) = self.loans.get(usize::from(packet.meta().loan?.0) + 1) {
+            let lines = (next.offset..).step_by(CACHE_LINE).take(next.len.min(AHEAD) / CACHE_LINE);
+            lines.for_each(|offset| self.windows[next.window].prefetch(offset, false));
+        }
+        self.tail(packet)
     }
 
     /// Copies in what the packet lacks.

@@ -21,6 +21,8 @@ use crate::wait_until;
 
 /// Long enough for Segue's worker to have gone to sleep.
 const IDLE: Duration = Duration::from_micros(500);
+/// A packet that takes longer is not waited for by spinning alone.
+const PROMPT: Duration = Duration::from_micros(50);
 const PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Serialize)]
@@ -65,6 +67,8 @@ impl Guest {
         while received < count {
             match self.nic.rx.recycle() {
                 0 if start.elapsed() > patience => return None,
+                // The switch's control thread may be waiting for this core.
+                0 if start.elapsed() > PROMPT => thread::yield_now(),
                 more => received += more,
             }
         }
