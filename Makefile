@@ -2,15 +2,18 @@
 
 BUILD_PACKAGES := build-essential clang protobuf-compiler libprotobuf-dev
 LAB_PACKAGES := qemu-system-x86 busybox-static tcpdump iproute2 ethtool dhcpcd-base
-PEER_PACKAGES := dpdk-dev openvswitch-switch-dpdk
+PEER_PACKAGES := dpdk-dev openvswitch-switch-dpdk apache2-bin iperf3
 TEST_PACKAGES := $(PEER_PACKAGES) curl tshark shellcheck etcd-server libvirt-daemon \
-    libvirt-daemon-driver-qemu libvirt-clients prometheus graphviz iputils-ping traceroute
+    libvirt-daemon-driver-qemu libvirt-clients prometheus graphviz iputils-ping traceroute strace
 
 export PATH := $(PATH):$(HOME)/.cargo/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
-SEGUE := $(or $(CARGO_TARGET_DIR),target)/release/segue
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+SEGUE := $(TARGET)/release/segue
+SEED := 1
+SECONDS := 600
 
-.PHONY: build demo test lint soak bench
+.PHONY: build demo test lint soak bench report fuzz deb
 
 build:
 	@scripts/set-up.sh $(BUILD_PACKAGES) $(LAB_PACKAGES)
@@ -22,17 +25,33 @@ demo: build
 lint:
 	@scripts/set-up.sh $(BUILD_PACKAGES) $(LAB_PACKAGES) $(TEST_PACKAGES)
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets -- --deny warnings
-	shellcheck .ci/run scripts/*.sh lab/src/guest/*.sh
+	cargo clippy --locked --workspace --all-targets --features segue-fuzz/fuzzer -- --deny warnings
+	shellcheck .ci/run scripts/*.sh packaging/*.sh fuzz/*.sh lab/src/guest/*.sh
 
 test: lint
 	cargo test --locked --workspace --no-fail-fast \
 	    $(if $(SUDO),--config "target.'cfg(unix)'.runner = 'sudo'")
 
 soak: build
+	@scripts/set-up.sh $(PEER_PACKAGES)
 	$(SUDO) $(SEGUE) lab run vm --moves 100
+	$(SUDO) $(SEGUE) lab run shuttle --moves 1000
+	$(SUDO) $(SEGUE) lab run faults --moves 90 --seed $(SEED)
+	$(SUDO) $(SEGUE) lab report --quick --output $(TARGET)/report
 
 # BENCH takes the options of `segue lab bench`.
 bench: build
 	@scripts/set-up.sh $(PEER_PACKAGES)
 	$(SUDO) $(SEGUE) lab bench $(BENCH)
+
+# REPORT takes the options of `segue lab report`.
+report: build
+	@scripts/set-up.sh $(PEER_PACKAGES)
+	$(SUDO) $(SEGUE) lab report --output $(TARGET)/report $(REPORT)
+
+fuzz:
+	@scripts/set-up.sh $(BUILD_PACKAGES) iproute2
+	fuzz/run.sh $(SECONDS)
+
+deb: build
+	@packaging/deb.sh $(SEGUE) $(TARGET)/debian $(LAB_PACKAGES)

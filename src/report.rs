@@ -25,7 +25,9 @@ impl Part {
         let nodes = graph.report();
         let (from_guests, to_guests) = ports.totals();
         let totals = Totals {
-            received: from_guests + uplinks.iter().map(|uplink| uplink.received).sum::<u64>(),
+            received: plane.inherited
+                + from_guests
+                + uplinks.iter().map(|uplink| uplink.received).sum::<u64>(),
             generated: plane.errors.generated + gates.sent + plane.finisher.generated + ports.told,
             sent: to_guests
                 + gates.returned
@@ -108,6 +110,7 @@ fn add(mut whole: Report, part: Report) -> Report {
     for (uplink, other) in whole.uplinks.iter_mut().zip(part.uplinks) {
         uplink.received += other.received;
         uplink.sent += other.sent;
+        uplink.unsent += other.unsent;
         add_drops(&mut uplink.socket_drops, other.socket_drops);
     }
     for (sid, other) in whole.sids.iter_mut().zip(part.sids) {

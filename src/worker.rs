@@ -5,7 +5,7 @@
 
 use std::{
     io,
-    os::fd::{AsRawFd, OwnedFd, RawFd},
+    os::fd::{AsRawFd, RawFd},
     sync::Arc,
     thread,
     time::{Duration, Instant},
@@ -18,6 +18,7 @@ use segue_api::report::Report;
 
 use crate::{
     graph::Graph,
+    handover::Fd,
     plane::{Plane, PortId, WorkerId},
     report,
 };
@@ -49,6 +50,12 @@ impl Forwarder {
         self.plane.uplinks.flush();
         self.plane.crew.begin_round();
         self.graph.poll(&mut self.plane)
+    }
+
+    /// Ends a halt. Kicks may have gone to another process meanwhile.
+    pub fn resume(&mut self) {
+        self.plane.halted = false;
+        self.plane.ports.wake_all(Instant::now());
     }
 }
 
@@ -157,23 +164,23 @@ impl Worker {
     }
 
     /// Has the worker poll `port` whenever `fd` is written to.
-    pub fn watch(&self, fd: OwnedFd, port: PortId) -> io::Result<Watch> {
+    pub fn watch(&self, fd: Fd, port: PortId) -> io::Result<Watch> {
         let token = Token(port.0.into());
-        self.registry.register(&mut SourceFd(&fd.as_raw_fd()), token, Interest::READABLE)?;
+        self.registry.register(&mut SourceFd(&fd.0.as_raw_fd()), token, Interest::READABLE)?;
         Ok(Watch { fd, registry: self.registry.clone() })
     }
 }
 
 /// An eventfd that wakes the worker. It is edge-triggered, so it is never read.
 pub struct Watch {
-    fd: OwnedFd,
+    fd: Fd,
     registry: Arc<Registry>,
 }
 
 impl Drop for Watch {
     fn drop(&mut self) {
         // Closing is not enough: epoll keeps the entry while the front end has the file open.
-        let _ = self.registry.deregister(&mut SourceFd(&self.fd.as_raw_fd()));
+        let _ = self.registry.deregister(&mut SourceFd(&self.fd.0.as_raw_fd()));
     }
 }
 
@@ -196,8 +203,8 @@ fn run(mut forwarder: Forwarder, mut poll: Poll, wires: &[RawFd], commands: &Rec
             Err(TryRecvError::Empty) => false,
             Err(TryRecvError::Disconnected) => return,
         };
-        let now = Instant::now();
-        let handled = forwarder.poll(now);
+        let (now, halted) = (Instant::now(), forwarder.plane.halted);
+        let handled = if halted { 0 } else { forwarder.poll(now) };
         if handled > 0 {
             last_packet = now;
         }
@@ -206,14 +213,18 @@ fn run(mut forwarder: Forwarder, mut poll: Poll, wires: &[RawFd], commands: &Rec
             continue;
         }
 
-        if busy && is_listening && now - last_rest > STEADY {
+        if is_listening && (halted || (busy && now - last_rest > STEADY)) {
             wires.iter().for_each(|fd| drop(poll.registry().deregister(&mut SourceFd(fd))));
             is_listening = false;
-        } else if !busy && !is_listening {
+        } else if !is_listening && !halted && !busy {
             listen(poll.registry(), wires).expect("epoll has had these descriptors before");
             is_listening = true;
         }
-        let timeout = if busy { Some(Duration::ZERO) } else { forwarder.plane.prepare_to_sleep() };
+        let timeout = match (busy, halted) {
+            (true, _) => Some(Duration::ZERO),
+            (_, true) => None,
+            _ => forwarder.plane.prepare_to_sleep(),
+        };
         match poll.poll(&mut events, timeout) {
             Err(error) if error.kind() != io::ErrorKind::Interrupted => {
                 panic!("epoll failed: {error}")

@@ -27,7 +27,7 @@ use utoipa::ToSchema;
 use crate::{
     Declaration, Differences, DrainPlan, Event, Invalid, Move, MoveId, MoveRequest, Name, Network,
     Node, NodeStatus, Vm, VmStatus, link,
-    report::{LocationReport, Report},
+    report::{LocationReport, Report, Upgrade},
     tls,
 };
 
@@ -244,6 +244,11 @@ impl Client {
     /// Has a forwarder read its configuration file again.
     pub async fn reload(&self) -> Result<()> {
         self.post("/v1/reload", &()).await
+    }
+
+    /// Has a forwarder hand over to the program on disk.
+    pub async fn upgrade(&self) -> Result<Upgrade> {
+        self.post("/v1/upgrade", &()).await
     }
 
     /// Announces `node` to the controller and returns its [`link`].

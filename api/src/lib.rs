@@ -7,6 +7,7 @@ mod apply;
 pub mod client;
 pub mod config;
 mod fleet;
+pub mod fleet_file;
 pub mod link;
 pub mod metrics;
 mod moves;

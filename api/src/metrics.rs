@@ -57,11 +57,16 @@ impl IntoResponse for Page {
     }
 }
 
-/// Serves `routes` at `address`, to anyone, for as long as the runtime lives.
-pub async fn listen(address: SocketAddr, routes: Router) -> io::Result<()> {
-    let listener = TcpListener::bind(address).await.map_err(|error| {
+pub fn bind(address: SocketAddr) -> io::Result<std::net::TcpListener> {
+    std::net::TcpListener::bind(address).map_err(|error| {
         io::Error::new(error.kind(), format!("cannot serve metrics on {address}: {error}"))
-    })?;
+    })
+}
+
+/// Serves `routes` to anyone, for as long as the runtime lives.
+pub fn serve(listener: std::net::TcpListener, routes: Router) -> io::Result<()> {
+    listener.set_nonblocking(true)?;
+    let listener = TcpListener::from_std(listener)?;
     let places = std::sync::Arc::new(Semaphore::new(MAX_CONNECTIONS));
     tokio::spawn(async move {
         while let Ok(place) = places.clone().acquire_owned().await {

@@ -45,7 +45,7 @@ impl Report {
 /// `received + generated = sent + held + dropped`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Totals {
-    /// From uplinks and guests.
+    /// From uplinks and guests, and from the process that handed over to this one.
     pub received: u64,
     /// ICMP errors, end markers, router advertisements, and the further pieces of a packet that was cut.
     pub generated: u64,
@@ -113,6 +113,8 @@ pub struct UplinkReport {
     pub name: String,
     pub received: u64,
     pub sent: u64,
+    /// Of those sent, the frames whose buffers the kernel still has.
+    pub unsent: u64,
     /// Frames that the kernel dropped at the AF_XDP sockets, outside the graph.
     pub socket_drops: BTreeMap<String, u64>,
 }
@@ -154,4 +156,15 @@ pub struct GraphNode {
     pub is_source: bool,
     /// The node that each edge leads to; none where the packet leaves the graph.
     pub edges: BTreeMap<String, Option<String>>,
+}
+
+/// A forwarder has handed over to a new process.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Upgrade {
+    pub pid: u32,
+    pub version: String,
+    /// For at most this long neither process forwarded, and packets waited in their rings.
+    pub gap_us: u64,
+    /// The queued packets that were handed over.
+    pub held: u64,
 }

@@ -14,13 +14,29 @@ use tokio::signal::unix::{SignalKind, signal};
 pub const CONTROLLER: &str = "/run/segue/controller.sock";
 pub const FORWARDER: &str = "/run/segue/forwarder.sock";
 
-/// Removes the socket's file when dropped.
+/// Removes the socket's file when dropped, if it owns that.
 #[derive(Debug)]
-pub struct SocketFile(PathBuf);
+pub struct SocketFile {
+    path: PathBuf,
+    is_owned: bool,
+}
+
+impl SocketFile {
+    /// One that is still another process's.
+    pub fn borrowed(path: &Path) -> Self {
+        Self { path: path.to_owned(), is_owned: false }
+    }
+
+    pub fn own(&mut self) {
+        self.is_owned = true;
+    }
+}
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.0);
+        if self.is_owned {
+            let _ = fs::remove_file(&self.path);
+        }
     }
 }
 
@@ -38,7 +54,7 @@ pub fn listen(path: &Path) -> io::Result<(UnixListener, SocketFile)> {
             fs::remove_file(path)?;
         }
         let listener = UnixListener::bind(path)?;
-        let file = SocketFile(path.to_owned());
+        let file = SocketFile { path: path.to_owned(), is_owned: true };
         fs::set_permissions(path, fs::Permissions::from_mode(0o660))?;
         listener.set_nonblocking(true)?;
         Ok((listener, file))

@@ -1,9 +1,10 @@
-//! `segue host`, `gateway`, `controller`, `reload` and `check`.
+//! `segue host`, `gateway`, `controller`, `reload`, `upgrade` and `check`.
 
 use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueEnum};
-use segue_api::config::ConfigFile;
+use segue_api::{config::ConfigFile, report::Upgrade};
+use segue_forwarder::daemon::Launch;
 use segue_lab::block_on;
 
 use crate::{access::Forwarder, output::Output};
@@ -29,6 +30,15 @@ pub struct ConfigArgument {
     config: PathBuf,
     #[command(flatten)]
     logging: Logging,
+    /// Given by a running daemon to its successor
+    #[arg(long, hide = true)]
+    take_over: bool,
+}
+
+impl ConfigArgument {
+    fn launch(&self) -> Launch {
+        Launch { config: self.config.clone(), take_over: self.take_over }
+    }
 }
 
 #[derive(Args)]
@@ -40,11 +50,11 @@ pub struct ControllerArguments {
 }
 
 pub fn host(arguments: &ConfigArgument) -> anyhow::Result<()> {
-    serve(&arguments.logging, segue_host::run(&arguments.config))
+    serve(&arguments.logging, segue_host::run(&arguments.launch()))
 }
 
 pub fn gateway(arguments: &ConfigArgument) -> anyhow::Result<()> {
-    serve(&arguments.logging, segue_gateway::run(&arguments.config))
+    serve(&arguments.logging, segue_gateway::run(&arguments.launch()))
 }
 
 pub fn controller(arguments: &ControllerArguments) -> anyhow::Result<()> {
@@ -59,7 +69,9 @@ fn serve(
     logging: &Logging,
     daemon: impl Future<Output = anyhow::Result<()>>,
 ) -> anyhow::Result<()> {
+    // A log on a full disk is no reason to stop.
     let log = tracing_subscriber::fmt()
+        .log_internal_errors(false)
         .with_writer(std::io::stderr)
         .with_target(false)
         .with_max_level(logging.log_level);
@@ -70,8 +82,10 @@ fn serve(
     // A daemon that has lost a thread would look alive and forward nothing.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
-        report(panic);
-        std::process::abort();
+        if std::thread::current().name() != Some(segue_controller::CHECKING_THREAD) {
+            report(panic);
+            std::process::abort();
+        }
     }));
     // Each port takes several descriptors, and the usual soft limit is 1,024.
     let files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
@@ -85,6 +99,15 @@ pub async fn reload(at: Forwarder, output: Output) -> anyhow::Result<()> {
     output.result(&serde_json::json!({"reloaded": true}), || "Reloaded".into())
 }
 
+pub async fn upgrade(at: Forwarder, output: Output) -> anyhow::Result<()> {
+    let upgrade = at.client().upgrade().await?;
+    output.result(&upgrade, || {
+        let Upgrade { pid, version, gap_us, held } = &upgrade;
+        let gap_ms = *gap_us as f64 / 1000.0;
+        format!("Version {version} runs as process {pid}, after a gap of {gap_ms:.1} ms with {held} packets held")
+    })
+}
+
 /// A file's tables say what it is for.
 pub fn check(path: &Path, output: Output) -> anyhow::Result<()> {
     let file = ConfigFile::read(path)?;
@@ -94,7 +117,7 @@ pub fn check(path: &Path, output: Output) -> anyhow::Result<()> {
     } else if file.keys()?.contains("node") {
         segue_host::Config::load(&file).map(|_| "host")?
     } else if file.keys()?.iter().any(|key| key == "vms" || key == "networks") {
-        crate::apply::read(&file).map(|_| "fleet")?
+        segue_api::fleet_file::read(&file).map(|_| "fleet")?
     } else {
         segue_controller::Config::load(&file).map(|_| "controller")?
     };

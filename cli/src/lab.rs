@@ -77,9 +77,14 @@ enum LabCommand {
         /// zero-loss, or as a control no-buffer or reactive
         #[arg(long, default_value_t)]
         mode: Mode,
+        /// Decides what is random in shuttle and faults
+        #[arg(long, value_name = "N", default_value_t = 1)]
+        seed: u64,
     },
     /// Measure Segue beside DPDK, OVS-DPDK and VPP
     Bench(crate::bench::BenchArguments),
+    /// Run the zero-loss paper's evaluation, and write it as a page with plots
+    Report(crate::report::ReportArguments),
 
     // The lab's own processes.
     #[command(hide = true)]
@@ -135,7 +140,15 @@ pub fn lab(
         LabCommand::Migrate { vm, host, mode } => {
             crate::moves::print_move(&Lab::find(&name)?.migrate(&vm, &host, mode)?, output)?
         }
-        LabCommand::Run { scenario, moves, mode } => run(&scenario, moves, mode, output)?,
+        LabCommand::Run { scenario, moves, mode, seed } => {
+            let (lab, program) = (&passing_lab()?, &std::env::current_exe()?);
+            run(
+                &scenario,
+                &Setting { lab, program, moves, mode, seed, progress: &progress },
+                output,
+            )?
+        }
+        LabCommand::Report(arguments) => crate::report::run(arguments, &passing_lab()?, output)?,
         LabCommand::Launch { host, vm } => Lab::find(&name)?.start_qemu(&vm, &host, true)?,
         LabCommand::Bench(arguments) => crate::bench::run(arguments, &passing_lab()?, output)?,
         LabCommand::Keep => keeper::run(&name)?,
@@ -182,17 +195,10 @@ fn passing_lab() -> anyhow::Result<Name> {
     Ok(name)
 }
 
-fn run(name: &str, moves: u32, mode: Mode, output: Output) -> anyhow::Result<()> {
+fn run(name: &str, setting: &Setting<'_>, output: Output) -> anyhow::Result<()> {
     let scenario =
         scenarios::ALL.iter().find(|scenario| scenario.name == name).context("no such scenario")?;
-    let (lab, program) = (passing_lab()?, std::env::current_exe()?);
-    let outcome = scenario.run(&Setting {
-        lab: &lab,
-        program: &program,
-        moves,
-        mode,
-        progress: &progress,
-    })?;
+    let outcome = scenario.run(setting)?;
     output.result(&outcome, || {
         let rows = outcome.flows.iter().map(|flow| {
             let Tally { sent, lost, duplicated, reordered, corrupted, .. } = flow.tally;
@@ -211,7 +217,28 @@ fn run(name: &str, moves: u32, mode: Mode, output: Output) -> anyhow::Result<()>
             .iter()
             .map(|it| row![it.name, it.sent, it.arrived, it.dropped, it.reason]);
         let refused = table(["offence", "sent", "arrived", "dropped", "as"], rows);
-        let tables = [flows, tcp, refused].into_iter().filter(|table| table.lines().count() > 1);
+        let rows = outcome.upgrades.iter().map(|it| {
+            row![
+                it.node,
+                it.when,
+                it.upgrade.held,
+                format!("{:.1} ms", it.upgrade.gap_us as f64 / 1e3)
+            ]
+        });
+        let upgrades = table(["upgraded", "when", "packets held", "gap"], rows);
+        let rows = outcome.daemons.iter().map(|it| {
+            row![
+                it.daemon,
+                it.before.descriptors,
+                it.after.descriptors,
+                it.before.memory_kib,
+                it.after.memory_kib
+            ]
+        });
+        let daemons = table(["daemon", "descriptors", "at the end", "KiB", "at the end"], rows);
+        let tables = [flows, tcp, refused, upgrades, daemons]
+            .into_iter()
+            .filter(|table| table.lines().count() > 1);
         tables.collect::<Vec<_>>().join("\n\n")
     })?;
     ensure!(

@@ -7,10 +7,13 @@ mod bench;
 mod daemons;
 mod doctor;
 mod lab;
+mod manuals;
 mod moves;
 mod networks;
 mod nodes;
 mod output;
+mod probe;
+mod report;
 mod show;
 mod top;
 mod vms;
@@ -18,7 +21,7 @@ mod watch;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use segue_lab::block_on;
 
 use self::output::Output;
@@ -48,6 +51,8 @@ enum Command {
     Check { file: std::path::PathBuf },
     /// Have the host or gateway on this machine read its configuration file again
     Reload(access::Forwarder),
+    /// Replace the host or gateway on this machine with the program on disk, losing no packet
+    Upgrade(access::Forwarder),
     /// Check this machine, and say how to mend it
     Doctor(doctor::DoctorArguments),
     /// Make the networks and VMs those of a file
@@ -76,8 +81,14 @@ enum Command {
     Capture(watch::CaptureArguments),
     /// Watch the rates of ports and drops
     Top(top::TopArguments),
+    /// Measure loss, order and the gap across a migration, on any network
+    Probe(probe::ProbeArguments),
     /// Build a datacenter in network namespaces, with real QEMU guests
     Lab(lab::LabArguments),
+    /// Print the completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write a man page for each command
+    Man { directory: std::path::PathBuf },
 }
 
 fn main() -> ExitCode {
@@ -99,12 +110,18 @@ fn main() -> ExitCode {
         Command::Certs(arguments) => succeed(access::certs(arguments, output)),
         Command::Show(arguments) => succeed(block_on(show::show(arguments, output))),
         Command::Reload(at) => succeed(block_on(daemons::reload(at, output))),
+        Command::Upgrade(at) => succeed(block_on(daemons::upgrade(at, output))),
         Command::Doctor(arguments) => block_on(doctor::doctor(arguments, output)),
         Command::Apply(arguments) => succeed(block_on(apply::apply(arguments, output))),
         Command::Network(arguments) => succeed(block_on(networks::network(arguments, output))),
         Command::Trace(arguments) => succeed(block_on(watch::trace(arguments, output))),
         Command::Capture(arguments) => succeed(block_on(watch::capture(arguments))),
         Command::Top(arguments) => succeed(block_on(top::top(arguments, output))),
+        Command::Probe(arguments) => succeed(probe::probe(arguments, output)),
+        Command::Completions { shell } => {
+            succeed(manuals::completions(Arguments::command(), shell))
+        }
+        Command::Man { directory } => succeed(manuals::man_pages(Arguments::command(), &directory)),
         Command::Lab(arguments) => lab::lab(arguments, output),
     };
     result.unwrap_or_else(|error| {

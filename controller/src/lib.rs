@@ -13,16 +13,18 @@ mod store;
 use std::{convert::Infallible, time::Duration};
 
 use anyhow::Context;
-use segue_api::socket;
+use segue_api::{metrics, socket};
 use tokio::net::{TcpListener, UnixListener};
 
-pub use self::config::Config;
+pub use self::{config::Config, store::CHECKING_THREAD};
 use self::{
     config::Storage,
     shell::Shell,
     store::{Embedded, Etcd},
 };
 
+/// For the clients to be told that their change was not stored.
+const FAREWELL: Duration = Duration::from_millis(200);
 const CAMPAIGN_AGAIN: Duration = Duration::from_millis(500);
 
 /// Runs the daemon until SIGINT or SIGTERM.
@@ -38,13 +40,16 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
         tokio::spawn(http::serve_tls(listener, acceptor, routes));
     }
     if let Some(address) = config.metrics {
-        segue_api::metrics::listen(address, http::metrics::routes(shell.clone())).await?;
+        metrics::serve(metrics::bind(address)?, http::metrics::routes(shell.clone()))?;
     }
     tracing::info!(socket = %config.socket.display(), "listening");
 
     match config.storage {
         Storage::Embedded(path) => tokio::select! {
-            Err(error) = shell.lead(Embedded::open(&path)?) => Err(error.context(format!("the store {} failed", path.display()))),
+            Err(error) = shell.lead(Embedded::open(&path)?) => {
+                tokio::time::sleep(FAREWELL).await;
+                Err(error.context(format!("the store {} failed", path.display())))
+            }
             result = socket::terminated() => Ok(result?),
         },
         Storage::Etcd(settings) => {

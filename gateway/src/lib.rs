@@ -5,7 +5,7 @@
 mod config;
 mod exit;
 
-use std::{path::Path, sync::Arc};
+use std::sync::Arc;
 
 use segue_api::{
     Block,
@@ -13,7 +13,7 @@ use segue_api::{
     link::{Placement, Tag},
 };
 use segue_forwarder::{
-    daemon::{Daemon, Role},
+    daemon::{self, Launch, Role},
     graph::Graph,
     nodes::Router,
     plane::{Plane, Presence},
@@ -30,12 +30,9 @@ pub fn graph() -> Graph<Plane> {
     Router::new(exit::Exit).with_outside()
 }
 
-/// Runs the daemon until SIGINT or SIGTERM.
-pub async fn run(path: &Path) -> anyhow::Result<()> {
-    let Config(config) = Config::load(&ConfigFile::read(path)?)?;
-    let daemon = Daemon::start(config, path, graph)?;
-    let gateway = Gateway::new(daemon.workers.clone());
-    daemon.serve(gateway).await
+/// Runs the daemon until SIGINT, SIGTERM or an upgrade.
+pub async fn run(launch: &Launch) -> anyhow::Result<()> {
+    daemon::run(launch, graph, |workers, _| Ok(Gateway::new(workers))).await
 }
 
 pub struct Gateway {
@@ -59,6 +56,7 @@ impl Gateway {
 
 impl Role for Gateway {
     type Config = Config;
+    type Legacy = ();
 
     fn load(file: &ConfigFile) -> Result<Config, ConfigError> {
         Config::load(file)
@@ -74,7 +72,14 @@ impl Role for Gateway {
         self.change(block, None);
     }
 
+    fn suspend(&mut self) -> anyhow::Result<()> {
+        Ok(())
+    }
+
     fn commit(&mut self) {
+        if self.changes.is_empty() {
+            return;
+        }
         let changes: Arc<[_]> = self.changes.drain(..).collect();
         self.workers.each(move |Forwarder { plane, .. }| {
             for &(block, way) in changes.iter() {

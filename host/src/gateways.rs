@@ -7,6 +7,7 @@ use std::{
 
 use segue_api::{Function, Locator};
 use segue_forwarder::{plane::Exits, srv6::Policy};
+use serde::{Deserialize, Serialize};
 
 /// A gateway that has lost the controller still forwards, and is often back at once.
 const GRACE: Duration = Duration::from_secs(5);
@@ -16,6 +17,13 @@ pub struct GatewayChoice {
     pub connected: Vec<Locator>,
     /// Those in use, and when each was last known to be connected.
     used: BTreeMap<Locator, Instant>,
+    turning: Option<Locator>,
+}
+
+/// What a successor needs to keep each flow on its path.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Chosen {
+    used: Vec<Locator>,
     turning: Option<Locator>,
 }
 
@@ -33,9 +41,22 @@ impl GatewayChoice {
             let spread: usize = here.prefix().addr().octets().into_iter().map(usize::from).sum();
             self.turning = Some(self.connected[spread.checked_rem(self.connected.len())?]);
         }
+        Some(self.exits())
+    }
+
+    fn exits(&self) -> Exits {
         let through = |&gateway: &Locator| Policy::through(gateway, Function::Fw);
         let all = self.used.keys().map(through).collect();
-        Some(Exits { turning: self.turning.as_ref().map(through), all })
+        Exits { turning: self.turning.as_ref().map(through), all }
+    }
+
+    pub fn chosen(&self) -> Chosen {
+        Chosen { used: self.used.keys().copied().collect(), turning: self.turning }
+    }
+
+    pub fn adopt(&mut self, Chosen { used, turning }: Chosen, now: Instant) -> Exits {
+        (self.used, self.turning) = (used.into_iter().map(|it| (it, now)).collect(), turning);
+        self.exits()
     }
 }
 

@@ -2,7 +2,7 @@
 //! controller what the QEMUs do.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -17,12 +17,17 @@ use segue_forwarder::{
     ip::Prefixes,
     plane::{HoldCounts, PortId, WorkerId},
     srv6::Policy,
-    vhost::{SocketMode, Vhost},
+    vhost::{FrontEnds, SocketMode, Vhost},
     worker::{Forwarder, Workers},
 };
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
 use crate::{
-    Config, Hypervisor, Wanted, gateways::GatewayChoice, guest_router, placement, qemu::Driver,
+    Config, Hypervisor, Wanted,
+    gateways::{Chosen, GatewayChoice},
+    guest_router, placement,
+    qemu::Driver,
 };
 
 /// How often rates are measured and timers looked at.
@@ -36,6 +41,14 @@ struct Local {
     port: PortId,
     /// Its QEMU may be answered.
     admitted: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Legacy {
+    front_ends: FrontEnds,
+    homes: HashMap<Name, WorkerId>,
+    admitted: HashSet<Name>,
+    gateways: Chosen,
 }
 
 pub struct Host {
@@ -57,6 +70,8 @@ pub struct Host {
     last_tick: Instant,
     /// The number of the period in which the routers last advertised themselves.
     advertised: u64,
+    /// What of a [`Legacy`] waits for the tables.
+    inherited: (HashSet<Name>, Chosen),
 }
 
 impl Host {
@@ -78,6 +93,7 @@ impl Host {
             relaying_until: HashMap::new(),
             last_tick: Instant::now(),
             advertised: 0,
+            inherited: Default::default(),
         })
     }
 
@@ -130,10 +146,8 @@ impl Host {
     }
 
     fn admit(&self, vm: &Name) {
-        if let Some(local) = self.locals.get(vm).filter(|local| local.admitted)
-            && let Err(error) = self.vhost.admit(vm, local.port)
-        {
-            tracing::warn!(%vm, "cannot serve the front end: {error}");
+        if let Some(local) = self.locals.get(vm).filter(|local| local.admitted) {
+            self.vhost.admit(vm, local.port);
         }
     }
 
@@ -142,18 +156,23 @@ impl Host {
             let (vm, state) = (report.vm.clone(), report.state);
             outbox.send(ToController::Port(report));
             let Some(local) = self.locals.get(&vm) else { continue };
-            if local.placement.location.includes(&self.here) {
-                if state == PortState::Waiting {
-                    self.admit(&vm);
-                }
-            } else if matches!(state, PortState::Absent | PortState::Waiting) {
-                // The QEMU that the VM has left is gone, and its port with it.
-                let mut placement = local.placement.clone();
-                if !self.relaying_until.contains_key(&vm) {
-                    placement.relay_ms = 0;
-                }
-                let _ = self.arrange(&placement, false);
+            if !local.placement.location.includes(&self.here) {
+                self.close_if_left(&vm);
+            } else if state == PortState::Waiting {
+                self.admit(&vm);
             }
+        }
+    }
+
+    /// Once the QEMU that the VM has left is gone, its port goes too.
+    fn close_if_left(&mut self, vm: &Name) {
+        if let Some(Local { placement, .. }) = self.locals.get(vm)
+            && !placement.location.includes(&self.here)
+            && matches!(self.vhost.states.of(vm), PortState::Absent | PortState::Waiting)
+        {
+            let relay_ms =
+                if self.relaying_until.contains_key(vm) { placement.relay_ms } else { 0 };
+            let _ = self.arrange(&Placement { relay_ms, ..placement.clone() }, false);
         }
     }
 
@@ -204,15 +223,14 @@ impl Host {
 
 impl Role for Host {
     type Config = Config;
+    type Legacy = Legacy;
 
     fn load(file: &ConfigFile) -> Result<Config, ConfigError> {
         Config::load(file)
     }
 
-    fn fixed_changes(&self, Config { hypervisor: new, .. }: &Config) -> Vec<&'static str> {
-        let old = &self.driver.hypervisor;
-        let keys = [("directory", old.directory != new.directory), ("mode", old.mode != new.mode)];
-        keys.into_iter().filter(|&(_, differs)| differs).map(|(key, _)| key).collect()
+    fn fixed(Config { hypervisor, .. }: &Config) -> Vec<(&'static str, Value)> {
+        vec![("directory", json!(hypervisor.directory)), ("mode", json!(hypervisor.mode))]
     }
 
     fn reconfigure(&mut self, new: Config) {
@@ -313,8 +331,7 @@ impl Role for Host {
     fn hello(&mut self, replica: &Replica) -> Hello {
         let following =
             replica.placements().filter_map(|it| it.blocks().next()).map(Block::key).collect();
-        let incomplete =
-            self.driver.hypervisor.mode == SocketMode::Server && self.locals.is_empty();
+        let incomplete = self.driver.hypervisor.mode == SocketMode::Server;
         Hello { ports: self.vhost.states.present(), incomplete, following }
     }
 
@@ -325,5 +342,49 @@ impl Role for Host {
             Some(address) = self.wanted.recv() => outbox.send(ToController::Follow { address }),
             () = tokio::time::sleep_until((self.last_tick + TICK).into()) => self.tick(outbox),
         }
+    }
+
+    fn proceed(&mut self) {
+        self.vhost.proceed();
+    }
+
+    fn is_settled(&self) -> bool {
+        !self.driver.is_launching()
+    }
+
+    fn suspend(&mut self) -> anyhow::Result<Legacy> {
+        self.vhost.suspend();
+        self.locals
+            .keys()
+            .cloned()
+            .collect::<Vec<_>>()
+            .iter()
+            .for_each(|vm| self.close_if_left(vm));
+        let admitted = self.locals.iter().filter(|(_, local)| local.admitted);
+        Ok(Legacy {
+            front_ends: self.vhost.bequeath()?,
+            homes: self.homes.clone(),
+            admitted: admitted.map(|(vm, _)| vm.clone()).collect(),
+            gateways: self.gateways.chosen(),
+        })
+    }
+
+    fn inherit(&mut self, legacy: Legacy) -> anyhow::Result<()> {
+        (self.homes, self.inherited) = (legacy.homes, (legacy.admitted, legacy.gateways));
+        Ok(self.vhost.inherit(legacy.front_ends)?)
+    }
+
+    fn reopen(&mut self) -> anyhow::Result<()> {
+        let (admitted, gateways) = std::mem::take(&mut self.inherited);
+        let exits = self.gateways.adopt(gateways, Instant::now());
+        self.workers.each(move |forwarder| forwarder.plane.gateways = exits);
+        for (vm, Local { port, admitted: is_admitted, .. }) in &mut self.locals {
+            *is_admitted = admitted.contains(vm);
+            let port = *port;
+            let counts = move |it: &mut Forwarder| Some(it.plane.ports.get(port)?.counts.clone());
+            self.counts.extend(self.workers.home(port).call(counts).map(|it| (vm.clone(), it)));
+        }
+        admitted.iter().for_each(|vm| self.admit(vm));
+        self.vhost.reopen(self.locals.iter().map(|(vm, it)| (vm.clone(), it.port)).collect())
     }
 }

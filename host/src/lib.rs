@@ -9,10 +9,13 @@ mod placement;
 mod qemu;
 mod to_gateway;
 
-use std::path::Path;
-
-use segue_api::{GuestAddr, config::ConfigFile};
-use segue_forwarder::{daemon::Daemon, graph::Graph, nodes::Router, plane::Plane};
+use segue_api::GuestAddr;
+use segue_forwarder::{
+    daemon::{self, Launch},
+    graph::Graph,
+    nodes::Router,
+    plane::Plane,
+};
 use tokio::sync::mpsc;
 
 pub use self::{
@@ -29,10 +32,9 @@ pub fn graphs() -> (impl Fn() -> Graph<Plane>, Wanted) {
     (move || Router::new(to_gateway.clone()).with_ports(guest_router::add), wanted)
 }
 
-/// Runs the daemon until SIGINT or SIGTERM.
-pub async fn run(path: &Path) -> anyhow::Result<()> {
-    let (config, (graph, wanted)) = (Config::load(&ConfigFile::read(path)?)?, graphs());
-    let daemon = Daemon::start(config.node, path, graph)?;
-    let host = Host::new(daemon.workers.clone(), wanted, config.hypervisor)?;
-    daemon.serve(host).await
+/// Runs the daemon until SIGINT, SIGTERM or an upgrade.
+pub async fn run(launch: &Launch) -> anyhow::Result<()> {
+    let (graph, wanted) = graphs();
+    let host = |workers, config: Config| Ok(Host::new(workers, wanted, config.hypervisor)?);
+    daemon::run(launch, graph, host).await
 }

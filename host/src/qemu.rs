@@ -35,6 +35,11 @@ impl Driver {
         Self { hypervisor: Arc::new(hypervisor), busy: HashMap::new() }
     }
 
+    pub fn is_launching(&self) -> bool {
+        let mut busy = self.busy.values().filter(|(_, task)| !task.is_finished());
+        busy.any(|(order, _)| matches!(order, QemuOrder::Listen { .. }))
+    }
+
     pub fn start(&mut self, vm: Name, order: QemuOrder, outbox: Outbox) {
         self.busy.retain(|_, (_, task)| !task.is_finished());
         if self.busy.get(&vm).is_none_or(|(current, _)| *current != order) {

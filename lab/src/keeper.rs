@@ -8,9 +8,12 @@ use std::{
     collections::BTreeMap,
     fs::{self, File},
     io::{self, BufRead, BufReader, Write},
-    os::unix::net::{UnixListener, UnixStream},
+    os::unix::{
+        net::{UnixListener, UnixStream},
+        process::CommandExt,
+    },
     path::{Path, PathBuf},
-    process::{Child, Command, Stdio},
+    process::{Command, Stdio},
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
@@ -19,7 +22,10 @@ use std::{
 };
 
 use anyhow::{Context, anyhow};
-use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::{
+    event::{PollFd, PollFlags, Timespec},
+    process::{Pid, Signal, WaitOptions, getpgid, getpid, kill_process_group, wait, waitpgid},
+};
 use segue_api::Name;
 use serde::{Deserialize, Serialize};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -84,6 +90,8 @@ fn sweep() -> io::Result<File> {
 pub fn run(lab: &Name) -> anyhow::Result<()> {
     // Away from the terminal, so that Ctrl-C and hang-ups reach only whoever started the lab.
     rustix::process::setsid()?;
+    // A daemon that is upgraded leaves its successor behind.
+    rustix::process::set_child_subreaper(Some(getpid()))?;
     let ending = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM, SIGHUP] {
         signal_hook::flag::register(signal, ending.clone())?;
@@ -101,7 +109,7 @@ pub fn run(lab: &Name) -> anyhow::Result<()> {
         }
     });
     while !ending.load(Ordering::Relaxed) {
-        keeper.children.retain(|_, child| matches!(child.try_wait(), Ok(None)));
+        keeper.reap();
         let tick = Timespec { tv_sec: 0, tv_nsec: 50_000_000 };
         if rustix::event::poll(&mut [PollFd::new(&listener, PollFlags::IN)], Some(&tick)) != Ok(1) {
             continue;
@@ -110,7 +118,9 @@ pub fn run(lab: &Name) -> anyhow::Result<()> {
         let reply = match read_request(&stream) {
             Ok(Request::Start { name, argv }) => keeper.start(name, &argv).map(Some),
             Ok(Request::Kill { name }) => Ok(keeper.kill(&name)),
-            Ok(Request::Pid { name }) => Ok(keeper.children.get(&name).map(Child::id)),
+            Ok(Request::Pid { name }) => {
+                Ok(keeper.children.get(&name).map(|job| number(job.process)))
+            }
             Ok(Request::Down) => {
                 drop(keeper);
                 return Ok(serde_json::to_writer(stream, &Reply::Ok(None))?);
@@ -129,9 +139,19 @@ fn read_request(stream: &UnixStream) -> anyhow::Result<Request> {
     Ok(serde_json::from_str(&line)?)
 }
 
+/// A process, and the group that it or its predecessor was started in.
+struct Job {
+    process: Pid,
+    group: Pid,
+}
+
+fn number(pid: Pid) -> u32 {
+    pid.as_raw_pid() as u32
+}
+
 struct Keeper {
     directory: PathBuf,
-    children: BTreeMap<String, Child>,
+    children: BTreeMap<String, Job>,
     _lock: File,
 }
 
@@ -170,14 +190,34 @@ impl Keeper {
             .stdin(Stdio::null())
             .stdout(log.try_clone()?)
             .stderr(log)
+            .process_group(0)
             .spawn()?;
-        Ok(self.children.entry(name).or_insert(child).id())
+        let process = Pid::from_child(&child);
+        self.children.insert(name, Job { process, group: process });
+        Ok(child.id())
+    }
+
+    /// A job goes on if a process that ends well leaves another in its group.
+    fn reap(&mut self) {
+        while let Ok(Some((ended, status))) = wait(WaitOptions::NOHANG) {
+            let children = fs::read_to_string("/proc/thread-self/children").unwrap_or_default();
+            let children = children.split(' ').filter_map(|it| Pid::from_raw(it.parse().ok()?));
+            self.children.retain(|_, job| {
+                job.process != ended
+                    || (children.clone())
+                        .find(|&it| {
+                            status.exit_status() == Some(0) && getpgid(Some(it)) == Ok(job.group)
+                        })
+                        .map(|heir| job.process = heir)
+                        .is_some()
+            });
+        }
     }
 
     fn kill(&mut self, name: &str) -> Option<u32> {
-        if let Some(mut child) = self.children.remove(name) {
-            let _ = child.kill();
-            let _ = child.wait();
+        if let Some(Job { group, .. }) = self.children.remove(name) {
+            let _ = kill_process_group(group, Signal::KILL);
+            while waitpgid(group, WaitOptions::empty()).is_ok() {}
         }
         None
     }
@@ -185,8 +225,8 @@ impl Keeper {
 
 impl Drop for Keeper {
     fn drop(&mut self) {
-        self.children.values_mut().for_each(|child| drop(child.kill()));
-        self.children.values_mut().for_each(|child| drop(child.wait()));
+        self.children.values().for_each(|job| _ = kill_process_group(job.group, Signal::KILL));
+        self.children.keys().cloned().collect::<Vec<_>>().iter().for_each(|it| _ = self.kill(it));
         let _ = fs::remove_dir_all(&self.directory);
     }
 }

@@ -6,14 +6,18 @@
 
 pub mod bench;
 mod controllers;
+mod footprint;
 pub mod guest;
 pub mod keeper;
 mod lab;
 mod network;
 mod nodes;
+mod ovs;
+mod peers;
 mod plan;
 mod prerequisites;
 mod process;
+pub mod report;
 pub mod scenarios;
 pub mod traffic;
 
@@ -25,4 +29,11 @@ pub use process::{Running, output, wait_until};
 pub fn block_on<F: Future>(future: F) -> F::Output {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     runtime.expect("a runtime needs only a few file descriptors").block_on(future)
+}
+
+/// The value below which `share` of the values lie. There must be one.
+pub fn quantile(values: &[f64], share: f64) -> f64 {
+    let mut sorted = values.to_vec();
+    sorted.sort_by(f64::total_cmp);
+    sorted[((sorted.len() - 1) as f64 * share).round() as usize]
 }

@@ -9,6 +9,7 @@
 use std::{
     fs,
     net::{IpAddr, Ipv6Addr},
+    time::Duration,
 };
 
 use crate::{
@@ -107,6 +108,21 @@ impl Lab {
             "controller",
             &format!("ip route {verb} blackhole {}", self.node(node)?.link_address(2)),
         )
+    }
+
+    /// Takes a node's own end of its first link down for a while, or else the fabric's.
+    pub fn flap(&self, node: &str, own_end: bool, time: Duration) -> anyhow::Result<()> {
+        let info = self.node(node)?;
+        let [router, own] = [1, 2].map(|end| info.link_address(end));
+        // Linux forgets the addresses and routes of a link that is down.
+        let (place, interface, address, way) = match own_end {
+            true => (node, Plan::UPLINKS[0], own, route(FABRIC_PREFIX, [router].iter())),
+            false => ("fabric", node, router, route(info.locator(), [own].iter())),
+        };
+        self.shell(place, &format!("ip link set {interface} down"))?;
+        std::thread::sleep(time);
+        let up = format!("ip link set {interface} up; ip address add {address}/64 dev {interface}");
+        self.shell(place, &format!("{up}; {way}"))
     }
 
     pub(crate) fn cable(&self, ends: [End<'_>; 2], mtu: u16) -> anyhow::Result<()> {

@@ -6,7 +6,7 @@ use anyhow::Context;
 use segue_api::{
     Role,
     client::Client,
-    report::{LocationReport, Report},
+    report::{LocationReport, Report, Upgrade},
 };
 
 use crate::{
@@ -14,6 +14,21 @@ use crate::{
     plan::{FABRIC_PREFIX, MTU, VM_PREFIXES},
     wait_until,
 };
+
+/// The systemd units of the package, by the command that they run.
+const UNITS: [(&str, &str); 3] = [
+    ("host", include_str!("../../packaging/segue-host.service")),
+    ("gateway", include_str!("../../packaging/segue-gateway.service")),
+    ("controller", include_str!("../../packaging/segue-controller.service")),
+];
+
+/// What has `setpriv` leave a daemon only the capabilities of its unit.
+fn confinement(command: &str) -> String {
+    let lines = UNITS.iter().filter(|(name, _)| *name == command).flat_map(|(_, it)| it.lines());
+    let names = lines.filter_map(|line| line.strip_prefix("AmbientCapabilities="));
+    let kept = names.flat_map(str::split_whitespace).map(|name| name.replace("CAP_", ",+"));
+    format!("--bounding-set=-all{}", kept.collect::<String>().to_lowercase())
+}
 
 impl Lab {
     /// The control socket of a node or of the controller.
@@ -80,11 +95,26 @@ impl Lab {
         Ok(block_on(Client::local(self.socket(name)).reload())?)
     }
 
+    /// Returns once the old process has ended.
+    pub fn upgrade(&self, node: &str) -> anyhow::Result<Upgrade> {
+        let upgrade = block_on(Client::local(self.socket(node)).upgrade())?;
+        wait_until(&format!("{node}'s old process has ended"), 10, || {
+            Ok((self.require_running(node)? == upgrade.pid).then_some(()))
+        })?;
+        Ok(upgrade)
+    }
+
     /// Starts a host or gateway, killing it first if it is running.
-    pub fn start_node(&self, name: &str) -> anyhow::Result<()> {
+    pub fn launch_node(&self, name: &str) -> anyhow::Result<()> {
         let node = self.node(name)?;
         let command = if node.role == Role::Gateway { "gateway" } else { "host" };
-        self.start_daemon(name, name, command, &self.configuration(node))?;
+        self.start_daemon(name, name, command, &self.configuration(node))
+    }
+
+    /// The same, and waits until it is in step with the controller.
+    pub fn start_node(&self, name: &str) -> anyhow::Result<()> {
+        let node = self.node(name)?;
+        self.launch_node(name)?;
         wait_until(&format!("{name} has joined the controller"), 20, || {
             self.require_running(name)?;
             let joined = block_on(self.controller().nodes())?
@@ -103,8 +133,10 @@ impl Lab {
     ) -> anyhow::Result<()> {
         let path = self.directory.join(format!("{name}.toml"));
         fs::write(&path, config)?;
+        let program = self.directory.join("bin/segue");
+        let [program, path] = [&program, &path].map(|path| path.to_string_lossy());
         // Emulated guests take every core there is, and a real switch has one to itself.
-        let (program, path) = (self.plan.program.to_string_lossy(), path.to_string_lossy());
-        self.start(name, place, &["nice", "-n", "-10", &program, command, "--config", &path])
+        let wrappers = ["nice", "-n", "-10", "setpriv", &confinement(command)];
+        self.start(name, place, &[&wrappers[..], &[&program, command, "--config", &path]].concat())
     }
 }

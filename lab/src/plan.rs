@@ -49,6 +49,10 @@ pub struct Options {
     pub linux: bool,
     /// Leave starting the guests to the caller.
     pub unbooted: bool,
+    /// The guests have a web server and iperf3.
+    pub servers: bool,
+    /// The guests are for another switch, and do not wait for DHCP.
+    pub foreign: bool,
     /// Segue listens on the vhost-user sockets, rather than QEMU.
     pub segue_listens: bool,
     /// More properties for the guests' `virtio-net-pci`, such as `guest_announce=off`.
@@ -69,6 +73,8 @@ impl Default for Options {
             tenants: false,
             linux: false,
             unbooted: false,
+            servers: false,
+            foreign: false,
             segue_listens: false,
             nic: Vec::new(),
         }

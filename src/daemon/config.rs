@@ -14,6 +14,7 @@ use segue_api::{
     is_routable, socket,
 };
 use serde::Deserialize;
+use serde_json::{Value, json};
 
 use super::RouteSection;
 use crate::{
@@ -45,6 +46,7 @@ pub struct NodeSection {
     controllers: Option<Spanned<Vec<Endpoint>>>,
     identity: Option<Spanned<PathBuf>>,
     socket: Option<PathBuf>,
+    tables: Option<PathBuf>,
     metrics: Option<SocketAddr>,
 }
 
@@ -66,27 +68,26 @@ pub struct NodeConfig {
     pub cpus: Vec<Option<usize>>,
     pub controller: Client,
     pub socket: PathBuf,
+    pub tables: PathBuf,
     pub metrics: Option<SocketAddr>,
 }
 
 impl NodeConfig {
-    /// The keys that differ in `new`, of those that only a restart changes.
-    pub(super) fn fixed_changes(&self, new: &Self) -> impl Iterator<Item = &'static str> {
-        let same = |old: &[Interface], new: &[Interface]| {
-            old.iter().map(|it| it.index).eq(new.iter().map(|it| it.index))
-        };
-        let keys = [
-            ("name", self.node.name == new.node.name),
-            ("locator", self.node.locator == new.node.locator),
-            ("fabric", self.fabric == new.fabric),
-            ("uplinks", same(&self.uplinks, &new.uplinks)),
-            ("interface", same(self.outside.as_slice(), new.outside.as_slice())),
-            ("mtu", self.mtu == new.mtu),
-            ("workers or cpus", self.cpus == new.cpus),
-            ("socket", self.socket == new.socket),
-            ("metrics", self.metrics == new.metrics),
-        ];
-        keys.into_iter().filter(|(_, is_same)| !is_same).map(|(key, _)| key)
+    /// The settings that only a restart changes.
+    pub(super) fn fixed(&self) -> Vec<(&'static str, Value)> {
+        let indices = |all: &[Interface]| all.iter().map(|it| it.index).collect();
+        vec![
+            ("name", json!(self.node.name)),
+            ("locator", json!(self.node.locator)),
+            ("fabric", json!(self.fabric)),
+            ("uplinks", indices(&self.uplinks)),
+            ("interface", indices(self.outside.as_slice())),
+            ("mtu", json!(self.mtu)),
+            ("workers or cpus", json!(self.cpus)),
+            ("socket", json!(self.socket)),
+            ("tables", json!(self.tables)),
+            ("metrics", json!(self.metrics)),
+        ]
     }
 }
 
@@ -118,6 +119,7 @@ impl NodeSection {
             outside.map(|name| find_interface(file, "interface", name, mtu, 0, cpus.len()));
         let (outside, controller) = (outside.transpose()?, self.controller(file)?);
         let (capacity, vm_prefixes) = Default::default();
+        let socket = self.socket.unwrap_or_else(|| socket::FORWARDER.into());
         let mut config = NodeConfig {
             node: Node { name: self.name, role, locator, capacity, vm_prefixes },
             fabric: self.fabric.into_inner(),
@@ -130,7 +132,10 @@ impl NodeSection {
             hold: HoldLimits::default(),
             cpus,
             controller,
-            socket: self.socket.unwrap_or_else(|| socket::FORWARDER.into()),
+            tables: self
+                .tables
+                .map_or_else(|| socket.with_added_extension("tables"), |it| file.beside(&it)),
+            socket,
             metrics: self.metrics,
         };
         config.routes = super::routes::check(routes, &config, file)?;

@@ -123,8 +123,7 @@ impl Dialler {
                     .ok()
                     .context("the daemon is ending")?;
                 outcome.await??;
-                if is_in_step {
-                    self.connected.store(true, Relaxed);
+                if is_in_step && !self.connected.swap(true, Relaxed) {
                     tracing::info!("in step with the controller");
                     patience = link::SILENCE;
                     last_complaint.clear();

@@ -7,20 +7,24 @@ use segue_api::{
     config::{ConfigError, ConfigFile},
     link::{Change, Gateways, Hello, Order, Placement, Replica, ToController, ToForwarder},
 };
+use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
     NodeConfig,
     dialler::{Incoming, Outbox},
+    tables::Tables,
 };
 
 /// What differs between a host and a gateway.
 pub trait Role {
     type Config: AsRef<NodeConfig>;
+    /// What a successor needs that is not in the tables.
+    type Legacy: Serialize + DeserializeOwned;
 
     fn load(file: &ConfigFile) -> Result<Self::Config, ConfigError>;
 
-    /// The role's own keys that differ in `new`, of those that only a restart changes.
-    fn fixed_changes(&self, _new: &Self::Config) -> Vec<&'static str> {
+    /// The role's own settings that only a restart changes.
+    fn fixed(_config: &Self::Config) -> Vec<(&'static str, serde_json::Value)> {
         Vec::new()
     }
 
@@ -54,10 +58,38 @@ pub trait Role {
     fn attend(&mut self, _outbox: &Outbox) -> impl Future<Output = ()> {
         std::future::pending()
     }
+
+    /// Begins its work, or takes it up again after [`suspend`](Self::suspend).
+    fn proceed(&mut self) {}
+
+    /// Nothing is under way that a successor would begin again.
+    fn is_settled(&self) -> bool {
+        true
+    }
+
+    /// Changes nothing from now on.
+    fn suspend(&mut self) -> anyhow::Result<Self::Legacy>;
+
+    /// Called on a successor before it gets the tables.
+    fn inherit(&mut self, _legacy: Self::Legacy) -> anyhow::Result<()> {
+        Ok(())
+    }
+
+    /// And this afterwards.
+    fn reopen(&mut self) -> anyhow::Result<()> {
+        Ok(())
+    }
 }
 
 pub struct Follower<R> {
     pub role: R,
+    pub tables: Tables,
+    /// The tables are the controller's, and not only those that were stored.
+    pub confirmed: bool,
+    state: State,
+}
+
+struct State {
     replica: Replica,
     /// Why a VM's latest location is not in force.
     failures: HashMap<Name, String>,
@@ -65,74 +97,115 @@ pub struct Follower<R> {
 }
 
 impl<R: Role> Follower<R> {
-    pub fn new(role: R, outbox: Outbox) -> Self {
-        Self { role, replica: R::replica(), failures: HashMap::new(), outbox }
+    pub fn new(role: R, tables: Tables, outbox: Outbox) -> Self {
+        let state = State { replica: R::replica(), failures: HashMap::new(), outbox };
+        Self { role, tables, confirmed: false, state }
+    }
+
+    /// Puts the stored tables in force.
+    pub fn restore(&mut self) -> anyhow::Result<()> {
+        let Self { role, state, .. } = self;
+        self.tables.restore(|message| {
+            let changes = state.obey(role, &message)?;
+            changes.into_iter().flatten().for_each(|change| state.apply(role, change));
+            role.commit();
+            Ok(())
+        })
     }
 
     pub async fn attend(&mut self) {
-        self.role.attend(&self.outbox).await;
+        self.role.attend(&self.state.outbox).await;
     }
 
     pub async fn take(&mut self, incoming: Incoming) {
         match incoming {
-            Incoming::Connected(reply) => drop(reply.send(self.role.hello(&self.replica))),
-            Incoming::Message(message, reply) => drop(reply.send(self.handle(*message).await)),
+            Incoming::Connected(reply) => {
+                let mut hello = self.role.hello(&self.state.replica);
+                hello.incomplete &= !self.confirmed;
+                let _ = reply.send(hello);
+            }
+            Incoming::Message(message, reply) => drop(reply.send(self.handle(&message).await)),
         }
     }
 
-    async fn handle(&mut self, message: ToForwarder) -> anyhow::Result<()> {
+    async fn handle(&mut self, message: &ToForwarder) -> anyhow::Result<()> {
+        if let ToForwarder::Snapshot(part) = message
+            && !self.confirmed
+        {
+            self.state.replica.yield_to(part.revision);
+        }
+        if let Some(changes) = self.state.obey(&mut self.role, message)? {
+            for change in changes {
+                self.state.apply(&mut self.role, change);
+                // Heartbeats must go on through a long snapshot.
+                tokio::task::consume_budget().await;
+            }
+            self.role.commit();
+            self.tables.note(message);
+        }
+        let State { failures, outbox, .. } = &self.state;
         match message {
-            ToForwarder::Heartbeat => {}
-            ToForwarder::Snapshot(part) => {
-                let changes = self.replica.snapshot(part)?;
-                self.apply(changes).await;
+            ToForwarder::Snapshot(part) => self.confirmed |= part.last,
+            ToForwarder::Place(Placement { vm, revision, .. }) => {
+                let (vm, error) = (vm.name.clone(), failures.get(&vm.name).cloned());
+                outbox.send(ToController::Placed { vm, revision: *revision, error });
             }
-            ToForwarder::Place(placement) => {
-                let (vm, revision) = (placement.vm.name.clone(), placement.revision);
-                let changes = self.replica.place(placement);
-                self.apply(changes).await;
-                let error = self.failures.get(&vm).cloned();
-                self.outbox.send(ToController::Placed { vm, revision, error });
-            }
-            ToForwarder::Remove { vm, revision } => {
-                let changes = self.replica.remove(&vm, revision);
-                self.apply(changes).await;
-            }
-            ToForwarder::Gateways(gateways) => self.role.set_gateways(gateways),
-            ToForwarder::Networks { networks } => self.role.set_networks(networks),
-            ToForwarder::Order { vm, revision, order } => {
-                if let Some(placement) =
-                    self.replica.get(&vm).filter(|placement| placement.revision == revision)
-                {
-                    let move_id = placement.cause.map(|id| id.0);
-                    tracing::debug!(move_id, %vm, ?order, "obeying");
-                    self.role.obey(placement, order, &self.outbox);
-                }
-            }
+            _ => {}
+        }
+        if self.tables.takes_snapshot() {
+            outbox.send(ToController::Resend);
         }
         Ok(())
     }
+}
 
-    async fn apply(&mut self, changes: Vec<Change>) {
-        for change in changes {
-            match change {
-                Change::Release(block) => self.role.release(block),
-                Change::Remove(vm) => {
-                    self.failures.remove(&vm);
-                    self.role.remove(&vm);
-                }
-                Change::Place(placement) => self.place(&placement),
+impl State {
+    /// Returns what is still to be applied, if the message has a lasting effect.
+    fn obey(
+        &mut self,
+        role: &mut impl Role,
+        message: &ToForwarder,
+    ) -> anyhow::Result<Option<Vec<Change>>> {
+        let if_any = |changes: Vec<Change>| (!changes.is_empty()).then_some(changes);
+        Ok(match message.clone() {
+            ToForwarder::Heartbeat => None,
+            ToForwarder::Snapshot(part) => Some(self.replica.snapshot(part)?),
+            ToForwarder::Place(placement) => if_any(self.replica.place(placement)),
+            ToForwarder::Remove { vm, revision } => if_any(self.replica.remove(&vm, revision)),
+            ToForwarder::Gateways(gateways) => {
+                role.set_gateways(gateways);
+                Some(Vec::new())
             }
-            // Heartbeats must go on through a long snapshot.
-            tokio::task::consume_budget().await;
-        }
-        self.role.commit();
+            ToForwarder::Networks { networks } => {
+                role.set_networks(networks);
+                Some(Vec::new())
+            }
+            ToForwarder::Order { vm, revision, order } => {
+                let current = self.replica.get(&vm).filter(|it| it.revision == revision);
+                let Some(placement) = current else { return Ok(None) };
+                let (move_id, lasts) = (placement.cause.map(|id| id.0), order == Order::Admit);
+                tracing::debug!(move_id, %vm, ?order, "obeying");
+                role.obey(placement, order, &self.outbox);
+                lasts.then(Vec::new)
+            }
+        })
     }
 
-    fn place(&mut self, placement: &Placement) {
+    fn apply(&mut self, role: &mut impl Role, change: Change) {
+        match change {
+            Change::Release(block) => role.release(block),
+            Change::Remove(vm) => {
+                self.failures.remove(&vm);
+                role.remove(&vm);
+            }
+            Change::Place(placement) => self.place(role, &placement),
+        }
+    }
+
+    fn place(&mut self, role: &mut impl Role, placement: &Placement) {
         let (vm, move_id) = (&placement.vm.name, placement.cause.map(|id| id.0));
         self.failures.remove(vm);
-        if let Err(error) = self.role.place(placement) {
+        if let Err(error) = role.place(placement) {
             tracing::warn!(move_id, %vm, "cannot place the VM: {error:#}");
             self.failures.insert(vm.clone(), format!("{error:#}"));
         } else if move_id.is_some() {

@@ -1,24 +1,35 @@
 //! What the host and gateway daemons share: starting the data path, following the controller,
-//! reloading, and answering on the status socket.
+//! reloading, upgrading, and answering on the status socket.
 
 mod config;
 mod dialler;
 mod follower;
 mod metrics;
 mod routes;
+mod service;
+mod start;
 mod status;
+mod tables;
+mod take_over;
+mod upgrade;
 
 use std::{
-    convert::Infallible,
+    collections::BTreeMap,
+    net::TcpListener,
+    os::unix::net::UnixListener,
     path::{Path, PathBuf},
+    time::Duration,
 };
 
-use anyhow::Context;
-use segue_api::{NetworkId, config::ConfigFile, socket};
+use segue_api::{
+    NetworkId,
+    config::ConfigFile,
+    report::Upgrade,
+    socket::{self, SocketFile},
+};
 use tokio::{
-    net::UnixListener,
     signal::unix::{SignalKind, signal},
-    sync::{mpsc, watch},
+    sync::{mpsc, oneshot, watch},
 };
 
 pub use self::{
@@ -27,81 +38,105 @@ pub use self::{
     follower::Role,
     routes::RouteSection,
 };
-use self::{dialler::Dialler, follower::Follower, status::Status};
+use self::{
+    dialler::Dialler,
+    follower::Follower,
+    status::{Reply, Request, Status},
+    tables::Tables,
+    take_over::Predecessor,
+};
 use crate::{
     graph::Graph,
-    kernel::Mirror,
-    plane::{Crew, Plane, Settings, Side, Uplink, Uplinks},
+    plane::Plane,
     worker::{Forwarder, Workers},
     xdp::Program,
 };
 
-/// Enough for a route of as many next hops.
-const MARKERS: u8 = 16;
+/// How long a daemon that has handed over waits for its last answers to go out.
+const FAREWELL: Duration = Duration::from_millis(200);
 
-/// A forwarder whose data path is running.
-pub struct Daemon {
-    pub workers: Workers,
+/// The settings that only a restart changes, by key.
+type Fixed = BTreeMap<String, serde_json::Value>;
+
+/// How a daemon was started.
+pub struct Launch {
+    pub config: PathBuf,
+    /// It is the successor in an upgrade.
+    pub take_over: bool,
+}
+
+/// A forwarder's data path and sockets.
+struct Daemon {
+    workers: Workers,
     config: NodeConfig,
+    fixed: Fixed,
     path: PathBuf,
-    /// The program on a gateway's outside interface comes last.
+    program: PathBuf,
+    /// The XDP program on a gateway's outside interface comes last.
     programs: Vec<Program>,
-    listener: std::os::unix::net::UnixListener,
-    _socket: socket::SocketFile,
+    listener: UnixListener,
+    socket: SocketFile,
+    metrics: Option<TcpListener>,
+}
+
+/// Does what the controller says, until SIGINT, SIGTERM or an upgrade. Forwarding goes on without
+/// the controller. Each worker gets a `graph` of its own.
+pub async fn run<R: Role>(
+    launch: &Launch,
+    graph: impl Fn() -> Graph<Plane>,
+    role: impl FnOnce(Workers, R::Config) -> anyhow::Result<R>,
+) -> anyhow::Result<()> {
+    let parent = rustix::process::getppid();
+    let (predecessor, fixtures) = launch.take_over.then(Predecessor::greet).transpose()?.unzip();
+    let death_signal = fixtures.as_ref().and_then(|fixtures| fixtures.death_signal);
+    let (outbox, outgoing) = Outbox::new();
+    let prepare = || {
+        let (config, fixed) = load::<R>(&launch.config)?;
+        let node = config.as_ref().clone();
+        let tables = Tables::new(node.tables.clone(), node.node.locator);
+        let daemon = Daemon::start((node, fixed), &launch.config, graph, fixtures)?;
+        let mut follower =
+            Follower::new(role(daemon.workers.clone(), config)?, tables, outbox.clone());
+        if let Some(predecessor) = &predecessor {
+            predecessor.take_over(&daemon, &mut follower)?;
+        } else {
+            let _ = follower.restore().map_err(|error| tracing::warn!("not using {error:#}"));
+            daemon.workers.each(Forwarder::resume);
+        }
+        anyhow::Ok((daemon, follower))
+    };
+    let prepared = prepare();
+    if let (Err(error), Some(predecessor)) = (&prepared, &predecessor) {
+        predecessor.refuse(error);
+    }
+    let (mut daemon, mut follower) = prepared?;
+    daemon.socket.own();
+    follower.role.proceed();
+    if let Some(signal) = death_signal {
+        tokio::spawn(service::inherit_death_signal(parent, signal));
+    }
+    if predecessor.is_none() {
+        service::notify("READY=1");
+    }
+    daemon.serve(follower, outbox, outgoing).await
+}
+
+fn load<R: Role>(path: &Path) -> anyhow::Result<(R::Config, Fixed)> {
+    let config = R::load(&ConfigFile::read(path)?)?;
+    let fixed = config.as_ref().fixed().into_iter().chain(R::fixed(&config));
+    let fixed = fixed.map(|(key, value)| (key.to_owned(), value)).collect();
+    Ok((config, fixed))
+}
+
+fn require_same(old: &Fixed, new: &Fixed, path: &Path) -> anyhow::Result<()> {
+    let differs = |key: &&String| old.get(*key) != new.get(*key);
+    let changed: Vec<_> = old.keys().filter(differs).map(String::as_str).collect();
+    let path = path.display();
+    anyhow::ensure!(changed.is_empty(), "{path}: only a restart changes {}", changed.join(", "));
+    Ok(())
 }
 
 impl Daemon {
-    /// `config` was read from `path`. Each worker gets a `graph` of its own.
-    pub fn start(
-        config: NodeConfig,
-        path: &Path,
-        graph: impl Fn() -> Graph<Plane>,
-    ) -> anyhow::Result<Self> {
-        crate::heap::return_large_blocks();
-        // First, so that a second copy of the daemon stops before it touches the interfaces.
-        let (listener, _socket) = socket::listen(&config.socket)?;
-        let fabric = config.uplinks.iter().map(|uplink| (Side::Fabric, uplink));
-        let sides: Vec<_> =
-            fabric.chain(config.outside.iter().map(|it| (Side::Outside, it))).collect();
-        let mut uplinks: Vec<_> = config.cpus.iter().map(|_| Vec::new()).collect();
-        let (mut programs, mut queues) = (Vec::new(), 0);
-        for &(side, interface) in &sides {
-            let (mut program, wires) = Program::open(interface, config.cpus.len())?;
-            if side == Side::Fabric {
-                program.take(vec![config.node.locator.sid_prefix()])?;
-                queues += interface.receive_queues()?;
-            }
-            programs.push(program);
-            for (own, wire) in uplinks.iter_mut().zip(wires) {
-                own.push(Uplink::new(&interface.name, side, interface.mac, interface.mtu, wire));
-            }
-        }
-        let outside = config.outside.as_ref();
-        let settings = Settings {
-            locator: config.node.locator,
-            fabric: config.fabric.iter().map(|prefix| prefix.mapped()).collect(),
-            address: outside.and_then(|it| it.addresses.first().copied()).unwrap_or(config.address),
-            ipv4_address: outside.and_then(|it| it.ipv4_address),
-            tunnel_source: config.address,
-            mtu: config.mtu,
-            several_queues: queues > 1,
-            markers: MARKERS,
-        };
-
-        let mirror = Mirror::default();
-        let members = Crew::of(config.cpus.len())?.into_iter().zip(uplinks).zip(&config.cpus);
-        let workers = Workers::spawn(members.map(|((crew, uplinks), &cpu)| {
-            let plane = Plane::new(settings.clone(), Uplinks::new(uplinks), mirror.fib(), crew);
-            Forwarder { graph: graph(), plane, cpu }
-        }))?;
-        let indices = sides.iter().map(|&(side, interface)| (side, interface.index)).collect();
-        mirror.start(workers.clone(), indices).context("cannot read the kernel's routes")?;
-        let path = std::path::absolute(path)?;
-        let mut daemon = Self { workers, config, path, programs, listener, _socket };
-        daemon.enact()?;
-        Ok(daemon)
-    }
-
     /// Puts in force the settings that a reload may change.
     fn enact(&mut self) -> anyhow::Result<()> {
         let NodeConfig { steering, hold, ref node, ref fabric, ref outside, .. } = self.config;
@@ -127,73 +162,90 @@ impl Daemon {
 
     /// Either all of the file is put in force, or none.
     fn reload<R: Role>(&mut self, role: &mut R) -> anyhow::Result<()> {
-        let config = R::load(&ConfigFile::read(&self.path)?)?;
-        let fixed = self.config.fixed_changes(config.as_ref());
-        let fixed: Vec<_> = fixed.chain(role.fixed_changes(&config)).collect();
-        anyhow::ensure!(
-            fixed.is_empty(),
-            "{}: only a restart changes {}",
-            self.path.display(),
-            fixed.join(", ")
-        );
+        let (config, fixed) = load::<R>(&self.path)?;
+        require_same(&self.fixed, &fixed, &self.path)?;
         self.config = config.as_ref().clone();
         role.reconfigure(config);
         self.enact()
     }
 
-    /// Does what the controller says, until SIGINT or SIGTERM. Forwarding goes on without it.
-    pub async fn serve(self, role: impl Role) -> anyhow::Result<()> {
-        let NodeConfig { node, controller, metrics, .. } = self.config.clone();
-        let (reload, reloads) = mpsc::channel(1);
-        let status = Status::new(self.workers.clone(), reload);
-        if let Some(address) = metrics {
-            segue_api::metrics::listen(address, status.metrics()).await?;
+    async fn serve(
+        mut self,
+        mut follower: Follower<impl Role>,
+        outbox: Outbox,
+        outgoing: mpsc::Receiver<segue_api::link::ToController>,
+    ) -> anyhow::Result<()> {
+        let NodeConfig { node, controller, .. } = self.config.clone();
+        let ((ask, requests), (leave, left)) = (mpsc::channel(1), oneshot::channel::<()>());
+        let status = Status::new(self.workers.clone(), ask);
+        if let Some(listener) = &self.metrics {
+            segue_api::metrics::serve(listener.try_clone()?, status.metrics())?;
         }
-        let listener = UnixListener::from_std(self.listener.try_clone()?)?;
+        let listener = tokio::net::UnixListener::from_std(self.listener.try_clone()?)?;
+        let server = axum::serve(listener, status.routes());
+        let server =
+            tokio::spawn(server.with_graceful_shutdown(async { drop(left.await) }).into_future());
         tracing::info!(name = %node.name, locator = %node.locator, "forwarding");
 
         let (target, targets) = watch::channel((controller, node));
-        let ((outbox, outgoing), (incoming, inbox)) = (Outbox::new(), mpsc::channel(1));
-        let (follower, connected) = (Follower::new(role, outbox.clone()), status.connected.clone());
+        let ((incoming, inbox), connected) = (mpsc::channel(1), status.connected.clone());
         let dialler = Dialler { targets, connected, outbox, outgoing, incoming };
-        tokio::select! {
-            result = axum::serve(listener, status.routes()) => Ok(result?),
+        let (upgrade, reply) = tokio::select! {
             never = dialler.run() => match never {},
-            result = self.control(follower, inbox, reloads, target) => match result? {},
-            result = socket::terminated() => Ok(result?),
-        }
+            result = self.control(&mut follower, inbox, requests, target) => result?,
+            result = socket::terminated() => return Ok(result?),
+        };
+        tracing::info!(upgrade.pid, upgrade.version, upgrade.gap_us, upgrade.held, "handed over");
+        service::notify(&format!("MAINPID={}", upgrade.pid));
+        drop((leave, reply.send(Ok(upgrade))));
+        let _ = tokio::time::timeout(FAREWELL, server).await;
+        // Nothing may be dropped: the sockets' files and the guests are the successor's.
+        std::process::exit(0)
     }
 
+    /// Returns once it has handed over, with whoever asked for that.
     async fn control(
-        mut self,
-        mut follower: Follower<impl Role>,
+        &mut self,
+        follower: &mut Follower<impl Role>,
         mut inbox: mpsc::Receiver<dialler::Incoming>,
-        mut reloads: mpsc::Receiver<status::Reload>,
+        mut requests: mpsc::Receiver<Request>,
         target: watch::Sender<dialler::Target>,
-    ) -> anyhow::Result<Infallible> {
+    ) -> anyhow::Result<(Upgrade, Reply<Upgrade>)> {
         let mut hangups = signal(SignalKind::hangup())?;
         loop {
-            let reply = tokio::select! {
+            let request = tokio::select! {
                 () = follower.attend() => continue,
                 Some(incoming) = inbox.recv() => {
                     follower.take(incoming).await;
                     continue;
                 }
-                Some(reply) = reloads.recv() => Some(reply),
-                _ = hangups.recv() => None,
+                Some(request) = requests.recv() => request,
+                _ = hangups.recv() => Request::Reload(oneshot::channel().0),
             };
-            let outcome = self.reload(&mut follower.role).map_err(|error| format!("{error:#}"));
-            match &outcome {
-                Ok(()) => tracing::info!("reloaded the configuration"),
-                Err(error) => tracing::warn!("keeping the old configuration: {error}"),
+            match request {
+                Request::Upgrade(reply) => match self.upgrade(follower).await {
+                    Ok(upgrade) => return Ok((upgrade, reply)),
+                    Err(error) => {
+                        let why = format!("{error:#}; the old process carries on");
+                        tracing::warn!("{why}");
+                        let _ = reply.send(Err(why));
+                    }
+                },
+                Request::Reload(reply) => {
+                    let outcome = self.reload(&mut follower.role).map_err(|it| format!("{it:#}"));
+                    match &outcome {
+                        Ok(()) => tracing::info!("reloaded the configuration"),
+                        Err(error) => tracing::warn!("keeping the old configuration: {error}"),
+                    }
+                    // A new certificate alone is no reason to hang up.
+                    target.send_if_modified(|target| {
+                        let new = (self.config.controller.clone(), self.config.node.clone());
+                        let (controller, node) = std::mem::replace(target, new);
+                        controller.endpoints() != target.0.endpoints() || node != target.1
+                    });
+                    let _ = reply.send(outcome);
+                }
             }
-            // A new certificate alone is no reason to hang up.
-            target.send_if_modified(|target| {
-                let new = (self.config.controller.clone(), self.config.node.clone());
-                let (controller, node) = std::mem::replace(target, new);
-                controller.endpoints() != target.0.endpoints() || node != target.1
-            });
-            let _ = reply.map(|reply| reply.send(outcome));
         }
     }
 }

@@ -20,7 +20,7 @@ use segue_api::{
     Argument,
     client::Refusal,
     metrics::Page,
-    report::{GraphNode, LocationReport, Report},
+    report::{GraphNode, LocationReport, Report, Upgrade},
     watch::{CaptureRequest, Filter, TraceRequest},
 };
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
@@ -33,8 +33,12 @@ use crate::{
 
 const SLICE: usize = 8192;
 
-/// Asks for a reload, and takes its outcome.
-pub type Reload = oneshot::Sender<Result<(), String>>;
+pub type Reply<T> = oneshot::Sender<Result<T, String>>;
+
+pub enum Request {
+    Reload(Reply<()>),
+    Upgrade(Reply<Upgrade>),
+}
 
 type Refused = (StatusCode, Json<Refusal>);
 
@@ -46,15 +50,15 @@ fn refused(error: impl Into<String>) -> Refused {
 pub struct Status {
     pub connected: Arc<AtomicBool>,
     workers: Workers,
-    reload: mpsc::Sender<Reload>,
+    requests: mpsc::Sender<Request>,
     tracing: Arc<Semaphore>,
     capturing: Arc<Semaphore>,
 }
 
 impl Status {
-    pub fn new(workers: Workers, reload: mpsc::Sender<Reload>) -> Self {
+    pub fn new(workers: Workers, requests: mpsc::Sender<Request>) -> Self {
         let [tracing, capturing] = [1, 1].map(|turns| Arc::new(Semaphore::new(turns)));
-        Self { connected: Arc::default(), workers, reload, tracing, capturing }
+        Self { connected: Arc::default(), workers, requests, tracing, capturing }
     }
 
     pub fn metrics(&self) -> Router {
@@ -68,7 +72,8 @@ impl Status {
             .route("/v1/graph", get(graph))
             .route("/v1/trace", post(trace))
             .route("/v1/capture", post(capture))
-            .route("/v1/reload", post(reload))
+            .route("/v1/reload", post(|status| ask(status, Request::Reload)))
+            .route("/v1/upgrade", post(|status| ask(status, Request::Upgrade)))
             .with_state(self.clone())
             .merge(self.metrics())
     }
@@ -135,9 +140,12 @@ async fn locations(State(status): State<Status>) -> Result<Body, Refused> {
     text.await.map(Body::from).map_err(|error| refused(error.to_string()))
 }
 
-async fn reload(State(status): State<Status>) -> Result<Json<()>, Refused> {
+async fn ask<T>(
+    State(status): State<Status>,
+    request: fn(Reply<T>) -> Request,
+) -> Result<Json<T>, Refused> {
     let (reply, outcome) = oneshot::channel();
-    let _ = status.reload.send(reply).await;
+    let _ = status.requests.send(request(reply)).await;
     outcome.await.unwrap_or(Err("the daemon is ending".into())).map(Json).map_err(refused)
 }
 

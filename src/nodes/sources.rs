@@ -11,7 +11,7 @@ pub struct UplinkInput(pub Side);
 
 impl Source<Plane> for UplinkInput {
     fn poll(&mut self, batch: &mut Batch<'_>, plane: &mut Plane) {
-        if !plane.crew.is_congested() {
+        if plane.has_intake() {
             plane.uplinks.receive(self.0, batch);
             plane.tours.emptied += u64::from(self.0 == Side::Fabric && batch.room() > 0);
         }
@@ -23,7 +23,7 @@ pub struct PortInput;
 
 impl Source<Plane> for PortInput {
     fn poll(&mut self, batch: &mut Batch<'_>, plane: &mut Plane) {
-        if plane.ports.has_senders() && !plane.crew.is_congested() {
+        if plane.ports.has_senders() && plane.has_intake() {
             let budget = plane.uplinks.fabric_room(plane.millis).unwrap_or(usize::MAX);
             plane.ports.receive(batch, &mut plane.loans, budget, plane.now);
         }
@@ -65,7 +65,7 @@ pub struct PortQueues;
 
 impl Source<Plane> for PortQueues {
     fn poll(&mut self, batch: &mut Batch<'_>, plane: &mut Plane) {
-        if plane.ports.has_backlog() {
+        if plane.ports.has_backlog() && !plane.halted {
             let relay_room = plane.uplinks.fabric_room(plane.millis).unwrap_or(0);
             plane.ports.drain(batch, relay_room, &mut plane.locations, plane.millis);
         }
@@ -76,7 +76,9 @@ pub struct NeighbourQueues;
 
 impl Source<Plane> for NeighbourQueues {
     fn poll(&mut self, batch: &mut Batch<'_>, plane: &mut Plane) {
-        plane.fib.release(batch, &mut plane.uplinks, plane.millis);
+        if !plane.halted {
+            plane.fib.release(batch, &mut plane.uplinks, plane.millis);
+        }
     }
 }
 

@@ -15,13 +15,14 @@ use std::{
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 use rustix::event::{EventfdFlags, eventfd};
+use serde::{Deserialize, Serialize};
 
 use super::{Batch, Meta, Packet, PortId};
 
 pub const MAX_WORKERS: usize = 32;
 const INBOX_PARCELS: usize = 16;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct WorkerId(pub u8);
 
 impl PortId {
@@ -168,6 +169,10 @@ impl Crew {
                 let _ = self.spares.0.try_send(parcel);
             }
         }
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.open.is_none() && self.inbox.is_empty() && !self.must_retry()
     }
 
     /// Asks the others to ring. False if there is work now.

@@ -4,15 +4,17 @@
 
 use std::net::Ipv6Addr;
 
+use anyhow::Context;
 use crossbeam_channel::Sender;
 use ipnet::Ipv6Net;
 use prefix_trie::PrefixMap;
 use segue_api::{Mac, report::WaitReport};
+use serde::{Deserialize, Serialize};
 
 use super::{Batch, Side, UplinkId, Uplinks};
 use crate::{
     graph::DropReason,
-    srv6::{Hold, HoldMemory, Millis},
+    srv6::{Excerpt, Hold, HoldMemory, Millis},
 };
 
 /// These limits hold for each [`Class`].
@@ -24,7 +26,7 @@ const MAX_WAIT_MS: u32 = 3000;
 const ASK_AGAIN_MS: u32 = 1000;
 const CACHE_BITS: u32 = 12;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Neighbour {
     pub uplink: UplinkId,
     pub ip: Ipv6Addr,
@@ -145,6 +147,26 @@ impl Fib {
             held: packets.len() as u64,
             oldest_ms: packets.oldest_ms(now),
         })
+    }
+
+    pub(super) fn excerpts(&mut self, now: Millis) -> Vec<(Neighbour, Class, Excerpt)> {
+        let all =
+            |it: &mut Waiting| (it.neighbour, it.class, it.packets.excerpt(true, usize::MAX, now));
+        self.waiting.iter_mut().map(all).collect()
+    }
+
+    pub(super) fn catch_up(
+        &mut self,
+        neighbour: Neighbour,
+        class: Class,
+        excerpt: &Excerpt,
+        now: Millis,
+    ) -> anyhow::Result<()> {
+        let memory = self.memory.get_mut(class).context("a queue is of an unknown class")?;
+        let mut packets = Hold::new(MAX_WAITING_PACKETS);
+        packets.catch_up(excerpt, now, memory)?;
+        self.waiting.push(Waiting { class, neighbour, packets, asked: now });
+        Ok(())
     }
 
     /// Whether packets on `side` are to be spread over lanes.

@@ -14,6 +14,7 @@ mod port;
 mod ports;
 mod table;
 mod tours;
+mod traffic;
 mod uplink;
 
 use std::{
@@ -34,6 +35,7 @@ pub use self::{
     port::{HoldCounts, Port, ROUTER_ADDRESS, ROUTER_IPV4, ROUTER_MAC, WhenDown},
     ports::{HoldLimits, PortId, Ports},
     tours::Tours,
+    traffic::Traffic,
     uplink::{Arrivals, Side, Uplink, UplinkId, Uplinks, Wire},
 };
 use crate::{
@@ -101,6 +103,10 @@ pub struct Plane {
     pub crew: Crew,
     pub tours: Tours,
     pub sids: [SidCounts; Function::ALL.len()],
+    /// The worker takes in no packet, and writes to no guest.
+    pub halted: bool,
+    /// The packets that a predecessor had queued.
+    pub inherited: u64,
     /// The time at which the current round of polling began.
     pub now: Instant,
     pub millis: Millis,
@@ -146,6 +152,8 @@ impl Plane {
             crew,
             tours: Tours::default(),
             sids: Default::default(),
+            halted: false,
+            inherited: 0,
             now,
             millis: Millis::default(),
             epoch: now,
@@ -155,6 +163,12 @@ impl Plane {
     pub fn set_time(&mut self, now: Instant) {
         self.now = now;
         self.millis = Millis(now.duration_since(self.epoch).as_millis() as u32);
+    }
+
+    /// Whether packets may come in from uplinks and guests in this round.
+    #[inline]
+    pub fn has_intake(&self) -> bool {
+        !self.halted && !self.crew.is_congested()
     }
 
     /// The packets in every queue.

@@ -17,6 +17,7 @@ use std::{
 };
 
 use segue_api::{Mac, Network, Packets, Vm, link::Tag, report::PortReport};
+use serde::{Deserialize, Serialize};
 
 use super::{Batch, Bucket, Packet, PortId, WorkerId, errors::ErrorLimit};
 use crate::{
@@ -67,6 +68,10 @@ impl HoldCounts {
         self.owed.load(Relaxed) == 0
     }
 
+    fn all(&self) -> [&AtomicU64; 4] {
+        [&self.held, &self.released, &self.dropped, &self.owed]
+    }
+
     /// Only the worker writes, so this needs no locked instruction.
     fn add(count: &AtomicU64, amount: i64) {
         count.store(count.load(Relaxed).wrapping_add_signed(amount), Relaxed);
@@ -77,6 +82,18 @@ impl HoldCounts {
         Self::add(if safely { &self.released } else { &self.dropped }, (owed || !safely).into());
         Self::add(&self.owed, -i64::from(owed));
     }
+}
+
+/// What a successor needs of a port, beyond its location, its front end and its packets.
+#[derive(Serialize, Deserialize)]
+pub struct Standing {
+    /// The index of each running ring, and that of its next buffer.
+    rings: Vec<(usize, u16)>,
+    /// Held, released, dropped and owed.
+    counts: [u64; 4],
+    rates: [u32; 2],
+    holds: bool,
+    has_relayed: bool,
 }
 
 pub struct Port {
@@ -104,6 +121,8 @@ pub struct Port {
     pub(super) behind: Option<(PortId, Instant)>,
     /// The port goes away once its queue is empty.
     pub(super) closing: bool,
+    /// A successor has a copy of the queue.
+    pub(super) is_copied: bool,
     pub(super) from_guest: u64,
     pub(super) to_guest: u64,
     /// Packets for the guest since the rate was last measured, and that rate.
@@ -130,6 +149,7 @@ impl Port {
             polled: None,
             behind: None,
             closing: false,
+            is_copied: false,
             from_guest: 0,
             to_guest: 0,
             offered: 0,
@@ -140,6 +160,30 @@ impl Port {
     pub(super) fn become_of(&mut self, vm: &Vm, network: &Network) {
         self.addresses = vm.prefixes().map(|prefix| prefix.mapped()).collect();
         (self.vm, self.network, self.closing) = (vm.clone(), network.clone(), false);
+    }
+
+    pub(super) fn standing(&self) -> Standing {
+        Standing {
+            rings: self.device.positions(),
+            counts: self.counts.all().map(|count| count.load(Relaxed)),
+            rates: [self.rate, self.expected_rate],
+            holds: self.when_down == WhenDown::Hold,
+            has_relayed: self.has_relayed,
+        }
+    }
+
+    pub(super) fn stand(&mut self, standing: Standing) {
+        let Standing { rings, counts, rates, holds, has_relayed } = standing;
+        self.device.set_positions(&rings);
+        self.counts.all().into_iter().zip(counts).for_each(|(it, count)| it.store(count, Relaxed));
+        ([self.rate, self.expected_rate], self.has_relayed) = (rates, has_relayed);
+        if holds {
+            self.await_location();
+        }
+    }
+
+    pub(super) fn is_settled(&self) -> bool {
+        !self.closing && self.recalled.is_none()
     }
 
     /// Says what the queue does while the link is down, by the location that has this tag.

@@ -3,6 +3,8 @@
 //! A port is in `polled` exactly while its `polled` time is set; otherwise its guest has been
 //! asked to kick. A port is in `backlog` exactly while its queue is not empty.
 
+mod succession;
+
 use std::{
     collections::{HashMap, VecDeque},
     time::{Duration, Instant},

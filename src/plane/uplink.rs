@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, os::fd::RawFd};
 
 use segue_api::{Mac, report::UplinkReport};
+use serde::{Deserialize, Serialize};
 
 use super::{Batch, Origin};
 use crate::{graph::DropReason, srv6::Millis};
@@ -37,6 +38,18 @@ pub trait Wire: Send {
 
     /// Frames lost before `receive` or after `transmit`, by cause.
     fn drops(&self) -> BTreeMap<String, u64>;
+
+    /// How many frames had not come back from being sent at the last look.
+    fn unsent(&self) -> usize {
+        0
+    }
+
+    /// Which have not, for a successor that shares them.
+    fn in_flight(&mut self) -> Vec<u64> {
+        Vec::new()
+    }
+
+    fn set_in_flight(&mut self, _frames: &[u64]) {}
 }
 
 /// Where a wire puts the frames that it has received.
@@ -57,7 +70,7 @@ impl Arrivals<'_, '_> {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct UplinkId(pub u8);
 
 pub struct Uplink {
@@ -79,7 +92,8 @@ impl Uplink {
 
     pub fn report(&self) -> UplinkReport {
         let Self { received, sent, .. } = *self;
-        UplinkReport { name: self.name.clone(), received, sent, socket_drops: self.wire.drops() }
+        let (unsent, socket_drops) = (self.wire.unsent() as u64, self.wire.drops());
+        UplinkReport { name: self.name.clone(), received, sent, unsent, socket_drops }
     }
 }
 
@@ -102,6 +116,10 @@ impl Uplinks {
 
     pub fn iter(&self) -> impl Iterator<Item = &Uplink> {
         self.all.iter()
+    }
+
+    pub(super) fn wires(&mut self) -> impl Iterator<Item = &mut Box<dyn Wire>> {
+        self.all.iter_mut().map(|uplink| &mut uplink.wire)
     }
 
     pub fn receive(&mut self, side: Side, batch: &mut Batch<'_>) {

@@ -12,7 +12,9 @@ use std::{
     },
 };
 
-use crate::graph::DropReason;
+use serde::{Deserialize, Serialize};
+
+use crate::{graph::DropReason, handover::Blob};
 
 const CHUNK_LEN: usize = 64 << 10;
 /// Enough for 8,192 packets of 1,500 bytes.
@@ -21,7 +23,7 @@ const MAX_SPARE_CHUNKS: usize = 192;
 const RECORD_HEADER_LEN: usize = 8;
 
 /// Milliseconds on a clock that wraps.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Millis(pub u32);
 
 impl Millis {
@@ -45,7 +47,12 @@ impl HoldMemory {
 
     /// The limit holds for all that are made with the same `used`.
     pub fn shared(limit_bytes: usize, used: Arc<AtomicUsize>) -> Self {
-        Self { free: Vec::with_capacity(MAX_SPARE_CHUNKS), own: 0, used, total: limit_bytes / CHUNK_LEN }
+        Self {
+            free: Vec::with_capacity(MAX_SPARE_CHUNKS),
+            own: 0,
+            used,
+            total: limit_bytes / CHUNK_LEN,
+        }
     }
 
     /// Lowering the limit drops nothing; memory that is in use is freed as it comes back.
@@ -91,13 +98,49 @@ pub struct Hold {
     /// Where the oldest record starts in the first chunk.
     head: usize,
     len: usize,
+    /// Counted in the bytes of all records there have been: where the first chunk begins, and where
+    /// the last [`Excerpt`] ended.
+    base: u64,
+    excerpted: u64,
     /// Lowering it drops nothing.
     pub limit: usize,
 }
 
+/// What keeps a copy of a hold in step with it.
+#[derive(Serialize, Deserialize)]
+pub struct Excerpt {
+    /// Where the hold's oldest record begins, and where the first of `records` does.
+    front: u64,
+    start: u64,
+    records: Blob,
+    now: Millis,
+}
+
+impl Excerpt {
+    pub fn bytes(&self) -> usize {
+        self.records.0.len()
+    }
+}
+
+/// The first packet of `records`, when it was pushed, and the rest.
+#[inline]
+fn split(records: &[u8]) -> Option<(&[u8], Millis, &[u8])> {
+    let (header, rest) = records.split_first_chunk()?;
+    let header = u64::from_le_bytes(*header);
+    let (packet, rest) = rest.split_at_checked(header as u32 as usize)?;
+    Some((packet, Millis((header >> 32) as u32), rest))
+}
+
 impl Hold {
     pub fn new(limit_packets: usize) -> Self {
-        Self { chunks: VecDeque::new(), head: 0, len: 0, limit: limit_packets }
+        Self {
+            chunks: VecDeque::new(),
+            head: 0,
+            len: 0,
+            base: 0,
+            excerpted: 0,
+            limit: limit_packets,
+        }
     }
 
     #[inline]
@@ -117,10 +160,20 @@ impl Hold {
         now: Millis,
         memory: &mut HoldMemory,
     ) -> Result<(), DropReason> {
-        let record_len = RECORD_HEADER_LEN + packet.len();
         if self.len >= self.limit {
             return Err(DropReason::HoldFull);
         }
+        self.append(packet, now, memory)
+    }
+
+    #[inline]
+    fn append(
+        &mut self,
+        packet: &[u8],
+        now: Millis,
+        memory: &mut HoldMemory,
+    ) -> Result<(), DropReason> {
+        let record_len = RECORD_HEADER_LEN + packet.len();
         if record_len > CHUNK_LEN {
             return Err(DropReason::FrameTooLong);
         }
@@ -128,7 +181,7 @@ impl Hold {
             Some(chunk) if chunk.len() + record_len <= CHUNK_LEN => chunk,
             _ => self.chunks.push_back_mut(memory.take().ok_or(DropReason::HoldMemory)?),
         };
-        chunk.extend_from_slice(&(u64::from(now.0) << 32 | packet.len() as u64).to_ne_bytes());
+        chunk.extend_from_slice(&(u64::from(now.0) << 32 | packet.len() as u64).to_le_bytes());
         chunk.extend_from_slice(packet);
         self.len += 1;
         Ok(())
@@ -137,9 +190,7 @@ impl Hold {
     /// The oldest packet, and when it was pushed.
     #[inline]
     pub fn front(&self) -> Option<(&[u8], Millis)> {
-        let (header, rest) = self.chunks.front()?[self.head..].split_first_chunk()?;
-        let header = u64::from_ne_bytes(*header);
-        Some((&rest[..header as u32 as usize], Millis((header >> 32) as u32)))
+        split(&self.chunks.front()?[self.head..]).map(|(packet, since, _)| (packet, since))
     }
 
     /// How long the oldest packet has waited.
@@ -155,8 +206,50 @@ impl Hold {
         self.len -= 1;
         if let Some(chunk) = self.chunks.pop_front_if(|chunk| chunk.len() == self.head) {
             memory.give_back(chunk);
-            self.head = 0;
+            self.base += std::mem::take(&mut self.head) as u64;
         }
+    }
+
+    fn position(&self) -> u64 {
+        self.base + self.head as u64
+    }
+
+    /// The packets that no excerpt since the last first one has had, up to about `budget` bytes.
+    pub fn excerpt(&mut self, is_first: bool, budget: usize, now: Millis) -> Excerpt {
+        let front = self.position();
+        let start = if is_first { front } else { front.max(self.excerpted) };
+        let (mut records, mut skip) = (Vec::new(), (start - self.base) as usize);
+        for chunk in &self.chunks {
+            if records.len() < budget {
+                records.extend_from_slice(chunk.get(skip..).unwrap_or_default());
+            }
+            skip = skip.saturating_sub(chunk.len());
+        }
+        self.excerpted = start + records.len() as u64;
+        Excerpt { front, start, records: Blob(Arc::new(records)), now }
+    }
+
+    /// Takes the next excerpt of another hold, whatever this one's limit. Packets keep their age.
+    pub fn catch_up(
+        &mut self,
+        excerpt: &Excerpt,
+        now: Millis,
+        memory: &mut HoldMemory,
+    ) -> anyhow::Result<()> {
+        while !self.is_empty() && self.position() < excerpt.front {
+            self.pop(memory);
+        }
+        if self.is_empty() {
+            self.base = excerpt.start;
+        }
+        let mut records = &excerpt.records.0[..];
+        while let Some((packet, since, rest)) = split(records) {
+            let since = Millis(now.0.wrapping_sub(excerpt.now.since(since)));
+            let appended = self.append(packet, since, memory);
+            anyhow::ensure!(appended.is_ok(), "the held packets need more than hold.memory_mib");
+            records = rest;
+        }
+        Ok(())
     }
 }
 
@@ -179,6 +272,25 @@ mod tests {
 
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn a_copy_that_takes_every_excerpt_ends_up_the_same(
+            steps in prop::collection::vec((0..10u8, 0..9000usize), 0..400),
+        ) {
+            let ([mut hold, mut copy], mut memory) = ([999, 1].map(Hold::new), HoldMemory::new(1 << 23));
+            for (time, (action, len)) in (0u32..).zip(steps).chain([(400, (9, usize::MAX))]) {
+                match action {
+                    0..6 => hold.push(&vec![time as u8; len], Millis(time), &mut memory).unwrap(),
+                    6..9 => hold.pop(&mut memory),
+                    _ => copy.catch_up(&hold.excerpt(false, len, Millis(time)), Millis(time + 7), &mut memory).unwrap(),
+                }
+            }
+            prop_assert_eq!(copy.len(), hold.len());
+            while let Some(((packet, since), (copied, later))) = hold.front().zip(copy.front()) {
+                prop_assert_eq!((packet, since.0 + 7), (copied, later.0));
+                [&mut hold, &mut copy].into_iter().for_each(|it| it.pop(&mut memory));
+            }
+        }
 
         #[test]
         fn a_hold_behaves_like_a_bounded_queue(

@@ -7,6 +7,6 @@ mod policy;
 mod srh;
 
 pub use encap::{Tunnel, tunnel_len};
-pub use hold::{Hold, HoldMemory, Millis};
+pub use hold::{Excerpt, Hold, HoldMemory, Millis};
 pub use policy::{Policy, StaticRoute, Steering};
 pub use srh::{MAX_SEGMENTS, Progress, Srh, ends_here, insert, srh_len};

@@ -10,16 +10,20 @@ use std::{
     time::{Duration, Instant},
 };
 
+use anyhow::Context;
 use crossbeam_channel::{Receiver, Sender};
 use mio::{Events, Poll, Token, Waker};
 use rustix::fs::inotify;
-use segue_api::{Name, link::PortState};
-use serde::Deserialize;
+use segue_api::{
+    Name,
+    link::{PortReport, PortState},
+};
+use serde::{Deserialize, Serialize};
 
 use super::{
     PortStates,
     session::Session,
-    socket::{Socket, register},
+    socket::{Legacy, Socket, register},
 };
 use crate::{plane::PortId, worker::Workers};
 
@@ -31,7 +35,7 @@ const COMMANDS: Token = Token(0);
 const DIRECTORY: Token = Token(1);
 
 /// Which end of the sockets Segue is.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum SocketMode {
     /// QEMU listens. Segue dials every socket that appears, and dials again after a break.
@@ -39,6 +43,13 @@ pub enum SocketMode {
     Client,
     /// Segue listens for each VM that has a port here, and serves one front end at a time.
     Server,
+}
+
+/// What a successor needs of all sockets.
+#[derive(Serialize, Deserialize)]
+pub struct FrontEnds {
+    sockets: Vec<(Name, Legacy)>,
+    reports: Vec<PortReport>,
 }
 
 type Command = Box<dyn FnOnce(&mut Control) + Send>;
@@ -52,7 +63,7 @@ pub struct Vhost {
 }
 
 impl Vhost {
-    /// The sockets are `directory/VM.sock`. Those that exist have been dialled when this returns.
+    /// The sockets are `directory/VM.sock`. None is touched before [`proceed`](Self::proceed).
     pub fn spawn(workers: Workers, directory: PathBuf, mode: SocketMode) -> io::Result<Self> {
         std::fs::create_dir_all(&directory).map_err(|error| {
             io::Error::other(format!("cannot create {}: {error}", directory.display()))
@@ -63,7 +74,7 @@ impl Vhost {
         register(poll.registry(), &watch, DIRECTORY)?;
         let (commands, inbox) = crossbeam_channel::bounded(1);
         let states = Arc::<PortStates>::default();
-        let mut control = Control {
+        let control = Control {
             poll,
             workers,
             directory,
@@ -74,10 +85,9 @@ impl Vhost {
             names: HashMap::new(),
             last_token: DIRECTORY,
             ready: BTreeSet::new(),
+            suspended: true,
             running: true,
         };
-        control.scan();
-        control.serve_ready();
         let thread =
             thread::Builder::new().name("vhost".into()).spawn(move || control.run(&inbox))?;
         Ok(Self { states, commands, waker, thread: Some(thread) })
@@ -91,17 +101,61 @@ impl Vhost {
     }
 
     /// Answers the front end of `vm`, if one is waiting, and serves it as `port`.
-    pub fn admit(&self, vm: &Name, port: PortId) -> io::Result<()> {
+    pub fn admit(&self, vm: &Name, port: PortId) {
         let vm = vm.clone();
         self.call(move |control| {
-            let workers = control.workers.clone();
-            let admitted = control
-                .sockets
-                .get_mut(&vm)
-                .map_or(Ok(()), |socket| socket.admit(|| Session::new(port, workers)));
+            if let Some(socket) = control.sockets.get_mut(&vm) {
+                socket.admit(|| Session::new(port, control.workers.clone()));
+            }
             control.settle(&vm);
             control.ready.insert(vm);
-            admitted
+        });
+    }
+
+    /// Serves the sockets from now on. Those that exist have been dialled when this returns.
+    pub fn proceed(&self) {
+        self.call(|control| {
+            control.suspended = false;
+            control.sockets.values_mut().for_each(Socket::own_file);
+            control.ready.extend(control.sockets.keys().cloned());
+            control.scan();
+            control.serve_ready();
+        });
+    }
+
+    /// Leaves the sockets alone from now on.
+    pub fn suspend(&self) {
+        self.call(|control| control.suspended = true);
+    }
+
+    pub fn bequeath(&self) -> io::Result<FrontEnds> {
+        self.call(|control| {
+            let sockets = control.sockets.iter().map(|(vm, it)| Ok((vm.clone(), it.bequeath()?)));
+            let sockets = sockets.collect::<io::Result<_>>()?;
+            Ok(FrontEnds { sockets, reports: control.states.present() })
+        })
+    }
+
+    pub fn inherit(&self, FrontEnds { sockets, reports }: FrontEnds) -> io::Result<()> {
+        self.states.restore(reports);
+        self.call(|control| {
+            for (vm, legacy) in sockets {
+                let (path, token) = (control.path(&vm), control.new_token(&vm));
+                let socket = Socket::inherit(path, token, legacy, control.poll.registry())?;
+                control.sockets.insert(vm, socket);
+            }
+            Ok(())
+        })
+    }
+
+    /// Sets up the device of each inherited front end, on its VM's port.
+    pub fn reopen(&self, ports: HashMap<Name, PortId>) -> anyhow::Result<()> {
+        self.call(move |Control { sockets, workers, .. }| {
+            sockets.iter_mut().try_for_each(|(vm, socket)| {
+                let session =
+                    || Ok(Session::new(*ports.get(vm).context("it has no port")?, workers.clone()));
+                socket.reopen(session).with_context(|| format!("cannot take over {vm}"))
+            })
         })
     }
 
@@ -152,6 +206,8 @@ struct Control {
     last_token: Token,
     /// VMs whose socket may have something to do.
     ready: BTreeSet<Name>,
+    /// It only runs commands.
+    suspended: bool,
     running: bool,
 }
 
@@ -160,6 +216,10 @@ impl Control {
         let mut events = Events::with_capacity(256);
         let mut next_scan = Instant::now() + RESCAN_INTERVAL;
         while self.running {
+            if self.suspended {
+                commands.recv().into_iter().for_each(|command| command(&mut self));
+                continue;
+            }
             let due =
                 self.sockets.values().filter_map(Socket::next_dial).fold(next_scan, Instant::min);
             let timeout = if self.ready.is_empty() {
@@ -184,8 +244,8 @@ impl Control {
                     .filter(|(_, socket)| socket.next_dial().is_some_and(|at| at <= now));
                 self.ready.extend(dialling.map(|(vm, _)| vm.clone()));
             }
-            commands.try_iter().for_each(|command| command(&mut self));
             self.serve_ready();
+            commands.try_iter().for_each(|command| command(&mut self));
         }
     }
 
@@ -218,6 +278,10 @@ impl Control {
         }
     }
 
+    fn path(&self, vm: &Name) -> PathBuf {
+        self.directory.join(format!("{vm}.sock"))
+    }
+
     fn new_token(&mut self, vm: &Name) -> Token {
         self.last_token.0 += 1;
         self.names.insert(self.last_token, vm.clone());
@@ -226,7 +290,7 @@ impl Control {
 
     fn set_resident(&mut self, vm: &Name, resident: bool) -> io::Result<()> {
         if resident && self.mode == SocketMode::Server && !self.sockets.contains_key(vm) {
-            let path = self.directory.join(format!("{vm}.sock"));
+            let path = self.path(vm);
             let listener = segue_api::socket::listen(&path)?;
             let token = self.new_token(vm);
             register(self.poll.registry(), &listener.0, token)?;

@@ -7,8 +7,6 @@
 //! The port's home worker has the first queue pair and every receive ring, so it alone knows
 //! whether the link is up.
 
-use std::os::fd::OwnedFd;
-
 use super::{
     Fault, MAX_QUEUE_PAIRS,
     features::Features,
@@ -20,6 +18,7 @@ use super::{
 };
 use crate::{
     graph::DropReason,
+    handover::Fd,
     ip::Flow,
     offload::Offload,
     plane::{Batch, Meta},
@@ -39,7 +38,7 @@ struct Queue {
     base: u16,
     addresses: Option<Addresses>,
     enabled: bool,
-    call: Option<OwnedFd>,
+    call: Option<Fd>,
     /// Both are present from SET_VRING_KICK to GET_VRING_BASE.
     kick: Option<Watch>,
     ring: Option<Ring>,
@@ -112,6 +111,20 @@ impl Device {
     pub fn set_muted(&mut self, muted: bool) {
         self.muted = muted;
         self.refresh();
+    }
+
+    /// The index of each running ring, and that of its next buffer.
+    pub fn positions(&self) -> Vec<(usize, u16)> {
+        let rings = self.queues.iter().enumerate();
+        rings.filter_map(|(index, it)| Some((index, it.ring.as_ref()?.next_available()))).collect()
+    }
+
+    pub fn set_positions(&mut self, positions: &[(usize, u16)]) {
+        for &(index, base) in positions {
+            let ring = self.queues.get_mut(index).and_then(|queue| queue.ring.as_mut());
+            let restarted = ring.map_or(Ok(()), |ring| ring.restart(base, &self.memory));
+            self.or_fail(restarted);
+        }
     }
 
     /// Whether the guest takes `packet` with `offload` left undone.
@@ -227,12 +240,15 @@ impl Device {
     fn arm(&mut self, index: usize) -> bool {
         let log = self.log.as_mut().filter(|_| self.logging);
         let armed = self.queues[index].ring.as_mut().map_or(Ok(true), |ring| ring.arm(log));
-        self.or_fail(armed).unwrap_or(true)
+        self.or_fail(if self.memory.is_lost() { Err(Fault::Truncated) } else { armed }).unwrap_or(true)
     }
 
     fn publish(&mut self, index: usize) {
         let log = self.log.as_mut().filter(|_| self.logging);
-        let wanted = self.queues[index].ring.as_mut().map_or(Ok(false), |ring| ring.publish(log));
+        let wanted = match &mut self.queues[index].ring {
+            Some(_) if self.memory.is_lost() => Err(Fault::Truncated),
+            ring => ring.as_mut().map_or(Ok(false), |ring| ring.publish(log)),
+        };
         if self.or_fail(wanted) == Some(true) {
             self.queues[index].interrupt();
         }
@@ -248,6 +264,7 @@ impl Device {
         // Part of a frame may have been written.
         let _ = self.log.as_mut().map(DirtyLog::commit);
         if self.fault.is_none() {
+            let fault = if self.memory.is_lost() { Fault::Truncated } else { fault };
             tracing::warn!("a port is down until its guest resets the device: {fault}");
             self.fault = Some(fault);
         }
@@ -305,12 +322,8 @@ impl Device {
         std::mem::replace(self, Self { muted, unsegmented, ..Self::default() })
     }
 
-    /// While any ring of the device runs, this changes logging and nothing else.
-    pub(super) fn set_features(&mut self, features: Features, is_running: bool) {
-        self.logging = features.logging();
-        if !is_running {
-            self.features = features;
-        }
+    pub(super) fn set_features(&mut self, features: Features) {
+        (self.features, self.logging) = (features, features.logging());
     }
 
     pub(super) fn set_memory(&mut self, memory: Memory) -> Result<Memory, Fault> {
@@ -348,7 +361,7 @@ impl Device {
         self.queue(index).map(|queue| queue.enabled = enabled)
     }
 
-    pub(super) fn set_call(&mut self, index: u32, call: Option<OwnedFd>) -> Result<(), Fault> {
+    pub(super) fn set_call(&mut self, index: u32, call: Option<Fd>) -> Result<(), Fault> {
         let queue = self.queue(index)?;
         queue.call = call;
         // An interrupt may have gone to the old descriptor, or have been due before a move.

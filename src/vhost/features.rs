@@ -1,6 +1,5 @@
 //! The feature bits that a port offers, and what those that a guest accepts mean.
 
-use vhost::vhost_user::message::VhostUserVirtioFeatures;
 use virtio_bindings::{
     virtio_config::{VIRTIO_F_ANY_LAYOUT, VIRTIO_F_IN_ORDER, VIRTIO_F_VERSION_1},
     virtio_net::{
@@ -14,8 +13,17 @@ use virtio_bindings::{
 use super::{frames::Framing, ring::RingFeatures};
 use crate::{ip, offload::Offload};
 
-const LOG_ALL: u64 = VhostUserVirtioFeatures::LOG_ALL.bits();
-const PROTOCOL_FEATURES: u64 = VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits();
+/// vhost-user's own, among those of the device.
+pub const LOG_ALL: u64 = 1 << 26;
+const PROTOCOL_FEATURES: u64 = 1 << 30;
+
+/// The protocol features.
+const MQ: u64 = 1;
+const LOG_SHMFD: u64 = 1 << 1;
+const RARP: u64 = 1 << 2;
+pub const REPLY_ACK: u64 = 1 << 3;
+const MTU: u64 = 1 << 4;
+pub const OFFERED_PROTOCOL_FEATURES: u64 = MQ | LOG_SHMFD | RARP | REPLY_ACK | MTU;
 
 /// By the names of QEMU's device properties.
 const OFFLOADS: [(u32, &str); 6] = [

@@ -48,6 +48,6 @@ impl DirtyLog {
                 byte.fetch_or(bit, Ordering::Release);
             }
         }
-        Ok(())
+        if self.bits.is_lost() { Err(Fault::Truncated) } else { Ok(()) }
     }
 }

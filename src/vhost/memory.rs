@@ -1,10 +1,21 @@
 //! A guest's memory, by guest-physical address. Every write to it is logged while there is a log.
 
-use std::{fs::File, io};
+use std::io;
 
-use vhost::vhost_user::message::VhostUserMemoryRegion;
+use serde::{Deserialize, Serialize};
 
 use super::{Fault, log::DirtyLog, window::Window};
+use crate::handover::Fd;
+
+/// A region as the front end describes it.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct RegionEntry {
+    pub guest_address: u64,
+    pub len: u64,
+    pub user_address: u64,
+    pub offset: u64,
+    pub file: Fd,
+}
 
 #[derive(Clone)]
 struct Region {
@@ -18,16 +29,19 @@ struct Region {
 pub struct Memory(Vec<Region>);
 
 impl Memory {
-    pub fn map(table: &[VhostUserMemoryRegion], files: Vec<File>) -> io::Result<Self> {
-        let regions = table.iter().zip(files).map(|(entry, file)| {
-            let window = Window::map(file, entry.mmap_offset, entry.memory_size)?;
-            Ok(Region {
-                guest_address: entry.guest_phys_addr,
-                user_address: entry.user_addr,
-                window,
-            })
-        });
-        regions.collect::<io::Result<_>>().map(Self)
+    pub fn map(table: &[RegionEntry]) -> io::Result<Self> {
+        let region = |&RegionEntry { guest_address, len, user_address, offset, ref file }| {
+            if guest_address.max(user_address).checked_add(len).is_none() {
+                return Err(io::Error::other("a region wraps round the address space"));
+            }
+            Ok(Region { guest_address, user_address, window: Window::map(file, offset, len)? })
+        };
+        table.iter().map(region).collect::<io::Result<_>>().map(Self)
+    }
+
+    #[inline]
+    pub fn is_lost(&self) -> bool {
+        self.0.iter().any(|region| region.window.is_lost())
     }
 
     /// One past the highest address.

@@ -11,14 +11,17 @@ mod features;
 mod frames;
 mod loans;
 mod log;
+mod mapping;
 mod memory;
+mod request;
 mod ring;
 mod session;
 mod socket;
 mod states;
+mod terms;
 mod window;
 
-pub use control::{SocketMode, Vhost};
+pub use control::{FrontEnds, SocketMode, Vhost};
 pub use device::{Delivery, Device};
 pub use frames::Frame;
 pub use loans::{LoanId, Loans, Tail};
@@ -55,4 +58,6 @@ pub enum Fault {
     Address(u64),
     #[error("an access to shared memory is out of bounds")]
     Bounds,
+    #[error("a file of shared memory has been truncated")]
+    Truncated,
 }

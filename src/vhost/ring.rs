@@ -6,6 +6,7 @@
 use std::sync::atomic::{Ordering, fence};
 
 use arrayvec::ArrayVec;
+use serde::{Deserialize, Serialize};
 use virtio_bindings::virtio_ring::{
     VRING_AVAIL_F_NO_INTERRUPT, VRING_DESC_F_INDIRECT, VRING_DESC_F_NEXT, VRING_DESC_F_WRITE,
     VRING_USED_F_NO_NOTIFY,
@@ -25,7 +26,7 @@ const INDEX_AT: usize = 2;
 const ENTRIES_AT: usize = 4;
 
 /// Where a ring is, in the front end's address space.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Addresses {
     pub descriptors: u64,
     pub available: u64,
@@ -126,6 +127,11 @@ impl Ring {
             published: used,
             armed: true,
         })
+    }
+
+    /// Goes on from `base`, where another process has left off.
+    pub fn restart(&mut self, base: u16, memory: &Memory) -> Result<(), Fault> {
+        Self::start(self.size, base, self.addresses, self.features, memory).map(|it| *self = it)
     }
 
     pub fn remap(&mut self, memory: &Memory) -> Result<(), Fault> {

@@ -18,11 +18,14 @@ use std::{
 
 use mio::{Interest, Registry, Token, unix::SourceFd};
 use segue_api::{link::PortState, socket::SocketFile};
+use serde::{Deserialize, Serialize};
 
 use super::{
     connection::{self, Connection, Progress},
     session::Session,
+    terms::Terms,
 };
+use crate::handover::Fd;
 
 /// A socket file exists a moment before it accepts connections, and may outlive its QEMU.
 const FIRST_RETRY: Duration = Duration::from_millis(2);
@@ -36,6 +39,19 @@ enum FrontEnd {
     Absent,
     Waiting(UnixStream),
     Served(Connection),
+    /// A predecessor has served it, and its port is not open yet.
+    Inherited(UnixStream, Terms, PortState),
+}
+
+/// What a successor needs of a socket.
+#[derive(Serialize, Deserialize)]
+pub struct Legacy {
+    listener: Option<Fd>,
+    stream: Option<Fd>,
+    served: Option<(Terms, PortState)>,
+    file: Option<(u64, i64, i64)>,
+    retired: bool,
+    retry_ms: u64,
 }
 
 pub struct Socket {
@@ -72,6 +88,67 @@ impl Socket {
         }
     }
 
+    pub fn bequeath(&self) -> io::Result<Legacy> {
+        let (stream, served) = match &self.front_end {
+            FrontEnd::Absent => (None, None),
+            FrontEnd::Waiting(stream) => (Some(stream), None),
+            FrontEnd::Served(Connection { stream, session: Session { terms, state, .. } })
+            | FrontEnd::Inherited(stream, terms, state) => {
+                (Some(stream), Some((terms.clone(), *state)))
+            }
+        };
+        Ok(Legacy {
+            listener: self.listener.as_ref().map(|(it, _)| Fd::copy_of(it)).transpose()?,
+            stream: stream.map(Fd::copy_of).transpose()?,
+            served,
+            file: self.file,
+            retired: self.retired,
+            retry_ms: self.retry.0.saturating_duration_since(Instant::now()).as_millis() as u64,
+        })
+    }
+
+    pub fn inherit(
+        path: PathBuf,
+        token: Token,
+        legacy: Legacy,
+        registry: &Registry,
+    ) -> io::Result<Self> {
+        let Legacy { listener, stream, served, file, retired, retry_ms } = legacy;
+        let listener = listener.map(|fd| fd.open::<UnixListener>()).transpose()?;
+        let stream = stream.map(|fd| fd.open::<UnixStream>()).transpose()?;
+        listener.iter().try_for_each(|listener| register(registry, listener, token))?;
+        stream.iter().try_for_each(|stream| register(registry, stream, token))?;
+        let front_end = match (stream, served) {
+            (None, _) => FrontEnd::Absent,
+            (Some(stream), None) => FrontEnd::Waiting(stream),
+            (Some(stream), Some((terms, state))) => FrontEnd::Inherited(stream, terms, state),
+        };
+        let listener = listener.map(|listener| (listener, SocketFile::borrowed(&path)));
+        let retry = (Instant::now() + Duration::from_millis(retry_ms), FIRST_RETRY);
+        Ok(Self { path, token, listener, front_end, file, retired, retry })
+    }
+
+    /// Sets an inherited front end's device up again, without a word to it.
+    pub fn reopen(
+        &mut self,
+        session: impl FnOnce() -> anyhow::Result<Session>,
+    ) -> anyhow::Result<()> {
+        self.front_end = match std::mem::replace(&mut self.front_end, FrontEnd::Absent) {
+            FrontEnd::Inherited(stream, terms, state) => {
+                let mut session = session()?;
+                terms.requests().into_iter().try_for_each(|it| session.serve(it).map(drop))?;
+                session.state = state;
+                FrontEnd::Served(Connection { stream, session })
+            }
+            other => other,
+        };
+        Ok(())
+    }
+
+    pub fn own_file(&mut self) {
+        self.listener.iter_mut().for_each(|(_, file)| file.own());
+    }
+
     pub fn token(&self) -> Token {
         self.token
     }
@@ -80,7 +157,8 @@ impl Socket {
         match &self.front_end {
             FrontEnd::Absent => PortState::Absent,
             FrontEnd::Waiting(_) => PortState::Waiting,
-            FrontEnd::Served(connection) => connection.state(),
+            FrontEnd::Served(connection) => connection.session.state,
+            FrontEnd::Inherited(.., state) => *state,
         }
     }
 
@@ -105,7 +183,7 @@ impl Socket {
         else {
             return;
         };
-        if self.retired || !matches!(self.front_end, FrontEnd::Served(_)) {
+        if self.retired || matches!(self.front_end, FrontEnd::Absent | FrontEnd::Waiting(_)) {
             (self.front_end, self.file, self.retry) =
                 (FrontEnd::Absent, Some(file), (Instant::now(), FIRST_RETRY));
         }
@@ -115,12 +193,13 @@ impl Socket {
         self.front_end = FrontEnd::Absent;
     }
 
-    pub fn admit(&mut self, session: impl FnOnce() -> Session) -> io::Result<()> {
+    pub fn admit(&mut self, session: impl FnOnce() -> Session) {
         self.front_end = match std::mem::replace(&mut self.front_end, FrontEnd::Absent) {
-            FrontEnd::Waiting(stream) => FrontEnd::Served(Connection::new(stream, session())?),
+            FrontEnd::Waiting(stream) => {
+                FrontEnd::Served(Connection { stream, session: session() })
+            }
             other => other,
         };
-        Ok(())
     }
 
     /// Does what can be done now. True if there may be more.
@@ -131,7 +210,9 @@ impl Socket {
                 return false;
             }
             FrontEnd::Waiting(stream) => connection::writable(stream)
-                .map(|open| open.map_or(Progress::Closed, |_| Progress::Blocked)),
+                .map(|open| open.map_or(Progress::Closed, |_| Progress::Blocked))
+                .map_err(Into::into),
+            FrontEnd::Inherited(..) => Ok(Progress::Closed),
             FrontEnd::Served(connection) => connection.serve(),
         };
         match progress {
@@ -141,7 +222,7 @@ impl Socket {
                 tracing::info!(socket = %self.path.display(), "front end disconnected")
             }
             Err(error) => {
-                tracing::warn!(socket = %self.path.display(), "dropping the front end: {error}")
+                tracing::warn!(socket = %self.path.display(), "dropping the front end: {error:#}")
             }
         }
         self.hang_up();

@@ -41,6 +41,12 @@ impl PortStates {
         }
     }
 
+    pub(super) fn restore(&self, reports: Vec<PortReport>) {
+        let mut board = self.board();
+        board.last_us = reports.iter().map(|report| report.since_us).max().unwrap_or(0);
+        board.reports = reports.into_iter().map(|report| (report.vm.clone(), report)).collect();
+    }
+
     pub fn of(&self, vm: &Name) -> PortState {
         self.board().reports.get(vm).map_or(PortState::Absent, |report| report.state)
     }

@@ -4,7 +4,6 @@
 #![allow(unsafe_code)]
 
 use std::{
-    fs::File,
     io,
     marker::PhantomData,
     ptr,
@@ -14,14 +13,12 @@ use std::{
     },
 };
 
-use vm_memory::{FileOffset, MmapRegion};
-
-use super::Fault;
-use crate::cpu;
+use super::{Fault, mapping::Mapping};
+use crate::{cpu, handover::Fd};
 
 /// A range of a shared mapping, which it keeps alive.
 #[derive(Clone)]
-pub struct Window<K = Arc<MmapRegion>> {
+pub struct Window<K = Arc<Mapping>> {
     start: *mut u8,
     len: usize,
     mapping: K,
@@ -35,9 +32,8 @@ unsafe impl Send for Window {}
 
 impl Window {
     /// Maps `len` bytes of `file` from `offset`.
-    pub fn map(file: File, offset: u64, len: u64) -> io::Result<Self> {
-        // Touching a page beyond the end of the file would raise SIGBUS.
-        let size = file.metadata()?.len();
+    pub fn map(file: &Fd, offset: u64, len: u64) -> io::Result<Self> {
+        let size = file.0.metadata()?.len();
         let end =
             offset.checked_add(len).filter(|&end| len > 0 && end <= size).ok_or_else(|| {
                 io::Error::other(format!(
@@ -45,10 +41,15 @@ impl Window {
                 ))
             })?;
         // From the start of the file, because `offset` need not be aligned to a (huge) page.
-        let mapping = MmapRegion::from_file(FileOffset::new(file, 0), end as usize)
-            .map_err(io::Error::other)?;
-        let start = mapping.as_ptr().wrapping_add(offset as usize);
+        let mapping = Mapping::new(file, end as usize)?;
+        let start = mapping.start().wrapping_add(offset as usize);
         Ok(Self { start, len: len as usize, mapping: Arc::new(mapping) })
+    }
+
+    /// Its file has been truncated, and it no longer shares anything.
+    #[inline]
+    pub fn is_lost(&self) -> bool {
+        self.mapping.is_lost()
     }
 
     pub fn part(&self, offset: usize, len: usize, align: usize) -> Result<Self, Fault> {

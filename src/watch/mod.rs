@@ -9,7 +9,7 @@ pub mod trace;
 
 use tokio::sync::OwnedSemaphorePermit;
 
-pub use self::matcher::Matcher;
+pub use self::{headers::Headers, matcher::Matcher};
 use crate::{
     graph::Observer,
     plane::{Meta, WorkerId},

@@ -1,24 +1,30 @@
 //! AF_XDP uplinks that share their interface with the kernel.
 //!
 //! Frames are copied in and out, so no frame of the uplink is ever held. The XDP program is
-//! attached by an unpinned link: it goes away with the process, however that ends.
+//! attached by an unpinned link: it goes away with the last process that has it, however that ends.
 
+mod link;
 mod queue;
 mod rings;
 
-use std::{collections::BTreeMap, os::fd::RawFd};
+use std::{
+    collections::BTreeMap,
+    os::fd::{AsFd, RawFd},
+};
 
 use anyhow::Context;
 use aya::{
     Ebpf, EbpfLoader,
     maps::{LpmTrie, MapData, XskMap, lpm_trie::Key},
-    programs::{Xdp, XdpMode},
+    programs::{ProgramFd, Xdp},
 };
 use ipnet::Ipv6Net;
+use serde::{Deserialize, Serialize};
 
-use self::queue::Queue;
+use self::queue::{Queue, QueueFiles};
 use crate::{
     graph::{DropReason, VECTOR_SIZE},
+    handover::Fd,
     kernel::Interface,
     plane::{Arrivals, Wire},
 };
@@ -33,9 +39,18 @@ const LIVE_RESERVE: usize = 4 * VECTOR_SIZE;
 
 static PROGRAM: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/steer.o"));
 
+/// What is open on one interface, and outlasts an upgrade.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Attachment {
+    link: Fd,
+    queues: Vec<QueueFiles>,
+}
+
 /// The XDP program on one interface.
 pub struct Program {
-    _attached: Ebpf,
+    pub attachment: Attachment,
+    program: ProgramFd,
+    _loaded: Ebpf,
     taken: LpmTrie<MapData, [u8; 16], u8>,
     prefixes: Vec<Ipv6Net>,
 }
@@ -48,9 +63,18 @@ pub struct XdpWire {
 }
 
 impl Program {
-    /// Opens every queue of `interface`, and deals them out to `workers`, who are not more.
-    pub fn open(interface: &Interface, workers: usize) -> anyhow::Result<(Self, Vec<XdpWire>)> {
-        Self::attach(interface, workers).with_context(|| {
+    /// Opens every queue of `interface`, and deals them out to `workers`, who are not more. An
+    /// `inherited` interface keeps its program until [`attach`](Self::attach) is called.
+    pub fn open(
+        interface: &Interface,
+        workers: usize,
+        inherited: Option<Attachment>,
+    ) -> anyhow::Result<(Self, Vec<XdpWire>)> {
+        if inherited.is_some() {
+            return Self::load(interface, workers, inherited)
+                .with_context(|| format!("cannot take over {}", interface.name));
+        }
+        Self::load(interface, workers, None).with_context(|| {
             format!(
                 "cannot open AF_XDP on {}; this needs root (or CAP_NET_ADMIN, CAP_NET_RAW, CAP_BPF \
                  and CAP_IPC_LOCK) and an interface with no other XDP program",
@@ -59,12 +83,19 @@ impl Program {
         })
     }
 
-    fn attach(interface: &Interface, workers: usize) -> anyhow::Result<(Self, Vec<XdpWire>)> {
-        let count = interface.receive_queues()?;
-        let queues =
-            (0..count).map(|id| Queue::bind(interface, id)).collect::<Result<Vec<_>, _>>()?;
+    fn load(
+        interface: &Interface,
+        workers: usize,
+        inherited: Option<Attachment>,
+    ) -> anyhow::Result<(Self, Vec<XdpWire>)> {
+        let (link, files) = inherited.map(|it| (it.link, it.queues)).unzip();
+        let bind = |id| Ok(Queue::bind(interface, id)?);
+        let queues: Vec<_> = match files {
+            Some(files) => files.into_iter().map(Queue::inherit).collect::<anyhow::Result<_>>()?,
+            None => (0..interface.receive_queues()?).map(bind).collect::<anyhow::Result<_>>()?,
+        };
         let mut program = EbpfLoader::new()
-            .map_max_entries("sockets", count)
+            .map_max_entries("sockets", queues.len() as u32)
             .map_max_entries("prefixes", MAX_PREFIXES as u32)
             .load(PROGRAM)?;
 
@@ -76,14 +107,25 @@ impl Program {
 
         let steer: &mut Xdp = program.program_mut("steer").context("no program")?.try_into()?;
         steer.load()?;
-        steer.attach_to_if_index(interface.index, XdpMode::Default)?;
+        let steer = steer.fd()?.try_clone()?;
+        let link = link.map_or_else(|| link::create(steer.as_fd(), interface.index), Ok)?;
+        let attachment =
+            Attachment { link, queues: queues.iter().map(|it| it.files.clone()).collect() };
 
         let mut wires: Vec<_> =
             (0..workers).map(|_| XdpWire { queues: Vec::new(), first_to_poll: 0 }).collect();
         for (index, queue) in queues.into_iter().enumerate() {
             wires[index % workers].queues.push(queue);
         }
-        Ok((Self { _attached: program, taken, prefixes: Vec::new() }, wires))
+        Ok((
+            Self { attachment, program: steer, _loaded: program, taken, prefixes: Vec::new() },
+            wires,
+        ))
+    }
+
+    /// Puts this program in the place of any other.
+    pub fn attach(&self) -> std::io::Result<()> {
+        link::update(&self.attachment.link, self.program.as_fd())
     }
 
     /// Takes the packets for `prefixes` from the kernel, and no others.
@@ -128,6 +170,18 @@ impl Wire for XdpWire {
 
     fn descriptors(&self) -> Vec<RawFd> {
         self.queues.iter().map(Queue::descriptor).collect()
+    }
+
+    fn unsent(&self) -> usize {
+        self.queues[0].unsent()
+    }
+
+    fn in_flight(&mut self) -> Vec<u64> {
+        self.queues[0].in_flight()
+    }
+
+    fn set_in_flight(&mut self, frames: &[u64]) {
+        self.queues[0].set_in_flight(frames);
     }
 
     fn drops(&self) -> BTreeMap<String, u64> {

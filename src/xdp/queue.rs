@@ -6,10 +6,11 @@
 
 use std::{
     io,
-    os::fd::{AsFd, AsRawFd, OwnedFd, RawFd},
+    os::fd::{AsFd, AsRawFd, RawFd},
     time::{Duration, Instant},
 };
 
+use anyhow::Context;
 use rustix::{
     fs::{MemfdFlags, ftruncate, memfd_create},
     io::Errno,
@@ -18,11 +19,13 @@ use rustix::{
         xdp::{self, SocketAddrXdp, SocketAddrXdpFlags, XdpUmemReg, XdpUmemRegFlags},
     },
 };
+use serde::{Deserialize, Serialize};
 
 use super::rings::{Frame, Mapping, Ring};
 use crate::{
     cpu::CACHE_LINE,
     graph::{DropReason, VECTOR_SIZE},
+    handover::Fd,
     kernel::Interface,
 };
 
@@ -37,10 +40,17 @@ const REBIND_PATIENCE: Duration = Duration::from_secs(5);
 /// The socket option, since Linux 6.17, for how many frames one call sends in copy mode.
 const XDP_MAX_TX_SKB_BUDGET: i32 = 9;
 
-pub struct Queue {
-    socket: OwnedFd,
-    frames: Mapping,
+/// What another process needs to serve the same queue.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct QueueFiles {
+    pub socket: Fd,
+    memory: Fd,
     frame_len: usize,
+}
+
+pub struct Queue {
+    pub files: QueueFiles,
+    frames: Mapping,
     fill: Ring<u64, RECEIVE_FRAMES>,
     rx: Ring<Frame, RECEIVE_FRAMES>,
     tx: Ring<Frame, TRANSMIT_FRAMES>,
@@ -83,7 +93,8 @@ impl Queue {
             libc::setsockopt(socket.as_raw_fd(), libc::SOL_XDP, XDP_MAX_TX_SKB_BUDGET, value, 4)
         };
 
-        let mut queue = Self::map(socket, frames, frame_len)?;
+        let files = QueueFiles { socket: Fd::new(socket), memory: Fd::new(memory), frame_len };
+        let mut queue = Self::map(files, frames)?;
         for index in 0..RECEIVE_FRAMES as usize {
             queue.fill.stage(index, (index * frame_len) as u64);
         }
@@ -92,7 +103,7 @@ impl Queue {
             SocketAddrXdp::new(SocketAddrXdpFlags::XDP_USE_NEED_WAKEUP, interface.index, id);
         let deadline = Instant::now() + REBIND_PATIENCE;
         loop {
-            match rustix::net::bind(&queue.socket, &address) {
+            match rustix::net::bind(&queue.files.socket, &address) {
                 Err(Errno::BUSY) if Instant::now() < deadline => {
                     std::thread::sleep(Duration::from_millis(20));
                 }
@@ -101,23 +112,46 @@ impl Queue {
         }
     }
 
-    fn map(socket: OwnedFd, frames: Mapping, frame_len: usize) -> io::Result<Self> {
-        let (at, fd) = (sockopt::xdp_mmap_offsets(&socket)?, socket.as_fd());
+    pub fn inherit(files: QueueFiles) -> anyhow::Result<Self> {
+        let frames = Mapping::new(files.memory.as_fd(), 0, FRAMES * files.frame_len)?;
+        Self::map(files, frames).context("mapping the rings of a bound socket needs Linux 6.4")
+    }
+
+    fn map(files: QueueFiles, frames: Mapping) -> io::Result<Self> {
+        let (at, fd) = (sockopt::xdp_mmap_offsets(&files.socket)?, files.socket.as_fd());
         Ok(Self {
             fill: Ring::map(fd, xdp::XDP_UMEM_PGOFF_FILL_RING, at.fr)?,
             rx: Ring::map(fd, xdp::XDP_PGOFF_RX_RING, at.rx)?,
             tx: Ring::map(fd, xdp::XDP_PGOFF_TX_RING, at.tx)?,
             completions: Ring::map(fd, xdp::XDP_UMEM_PGOFF_COMPLETION_RING, at.cr)?,
-            free: (RECEIVE_FRAMES as usize..FRAMES).map(|it| (it * frame_len) as u64).collect(),
+            free: transmit_frames(files.frame_len).collect(),
             staged: 0,
-            socket,
+            files,
             frames,
-            frame_len,
         })
     }
 
+    pub fn unsent(&self) -> usize {
+        TRANSMIT_FRAMES as usize - self.free.len()
+    }
+
+    pub fn in_flight(&mut self) -> Vec<u64> {
+        if self.flush() {
+            return Vec::new();
+        }
+        self.free.sort_unstable();
+        transmit_frames(self.files.frame_len)
+            .filter(|it| self.free.binary_search(it).is_err())
+            .collect()
+    }
+
+    /// `frames` are in order.
+    pub fn set_in_flight(&mut self, frames: &[u64]) {
+        self.free.retain(|free| frames.binary_search(free).is_err());
+    }
+
     pub fn descriptor(&self) -> RawFd {
-        self.socket.as_raw_fd()
+        self.files.socket.0.as_raw_fd()
     }
 
     /// Shows `take` up to `limit` frames, and gives them back to the kernel.
@@ -140,13 +174,13 @@ impl Queue {
         self.rx.consume(count);
         self.fill.produce(count);
         if self.fill.needs_wakeup() {
-            let _ = rustix::net::recv(&self.socket, &mut [0; 0], RecvFlags::DONTWAIT);
+            let _ = rustix::net::recv(&self.files.socket, &mut [0; 0], RecvFlags::DONTWAIT);
         }
     }
 
     #[inline]
     pub fn transmit(&mut self, bytes: &[u8]) -> Result<(), DropReason> {
-        if bytes.len() > self.frame_len {
+        if bytes.len() > self.files.frame_len {
             return Err(DropReason::FrameTooLong);
         }
         if self.free.is_empty() {
@@ -172,7 +206,7 @@ impl Queue {
         loop {
             if self.tx.needs_wakeup() {
                 // A failure leaves the frames in the ring, for the next flush.
-                let _ = rustix::net::send(&self.socket, &[], SendFlags::DONTWAIT);
+                let _ = rustix::net::send(&self.files.socket, &[], SendFlags::DONTWAIT);
             }
             let (before, free) = (self.free.len(), self.free_frames());
             if free == before || free == TRANSMIT_FRAMES as usize {
@@ -190,7 +224,7 @@ impl Queue {
     }
 
     pub fn drops(&self) -> Vec<(&'static str, u64)> {
-        let Ok(counts) = sockopt::xdp_statistics(&self.socket) else { return Vec::new() };
+        let Ok(counts) = sockopt::xdp_statistics(&self.files.socket) else { return Vec::new() };
         vec![
             ("rx-dropped", counts.rx_dropped),
             ("rx-ring-full", counts.rx_ring_full.unwrap_or(0)),
@@ -198,4 +232,8 @@ impl Queue {
             ("tx-invalid", counts.tx_invalid_descs),
         ]
     }
+}
+
+fn transmit_frames(frame_len: usize) -> impl Iterator<Item = u64> {
+    (RECEIVE_FRAMES as usize..FRAMES).map(move |index| (index * frame_len) as u64)
 }

@@ -72,6 +72,8 @@ impl Driver {
         };
         driver.store(driver.available + 2, first_index);
         driver.store(driver.used + 2, first_index);
+        driver.store(driver.used, 0);
+        driver.store(driver.used + 4 + 8 * u64::from(size), 0);
         driver
     }
 
@@ -196,7 +198,12 @@ impl Driver {
         count
     }
 
-    fn used_count(&self) -> usize {
+    /// The buffers that the device has.
+    pub fn outstanding(&self) -> usize {
+        self.offered.len() - self.used_count()
+    }
+
+    pub(crate) fn used_count(&self) -> usize {
         self.used_index().wrapping_sub(self.next_used).into()
     }
 

@@ -166,32 +166,43 @@ fn shared_file(len: u64) -> File {
     file
 }
 
+fn rings(file: &File, nic: Nic) -> [Driver; 2] {
+    let file = FileOffset::new(file.try_clone().unwrap(), 0);
+    let range = (GuestAddress(0), MEMORY_LEN as usize, Some(file));
+    let memory = GuestMemoryMmap::from_ranges_with_files([range]).unwrap();
+    [0, MEMORY_LEN / 2]
+        .map(|base| Driver::new(&memory, base, nic.layout, nic.event_index, nic.first_index))
+}
+
 impl FrontEnd {
     pub fn connect(path: &Path, mac: Mac, nic: Nic) -> Self {
         Self::new(Socket::connect(path), mac, nic)
     }
 
     pub fn new(socket: Socket, mac: Mac, nic: Nic) -> Self {
-        let file = shared_file(MEMORY_LEN);
-        let range = (
-            GuestAddress(0),
-            MEMORY_LEN as usize,
-            Some(FileOffset::new(file.try_clone().unwrap(), 0)),
-        );
-        let memory = GuestMemoryMmap::from_ranges_with_files([range]).unwrap();
-        let [rx, tx] = [0, MEMORY_LEN / 2]
-            .map(|base| Driver::new(&memory, base, nic.layout, nic.event_index, nic.first_index));
-        let (log, bases) = (shared_file(0), [nic.first_index; 2]);
-        let mut front_end =
-            Self { socket, rx, tx, memory: file, logging: false, mac, nic, log, bases };
+        let memory = shared_file(MEMORY_LEN);
+        let ([rx, tx], log, bases) = (rings(&memory, nic), shared_file(0), [nic.first_index; 2]);
+        let mut front_end = Self { socket, rx, tx, memory, logging: false, mac, nic, log, bases };
         front_end.refill();
         front_end
+    }
+
+    /// Begins again with new rings, as a guest that boots does. The old ones must have stopped.
+    pub fn clear_rings(&mut self) {
+        ([self.rx, self.tx], self.bases) =
+            (rings(&self.memory, self.nic), [self.nic.first_index; 2]);
+        self.refill();
     }
 
     /// Takes the guest to another back end, as a migration or a reconnection does.
     pub fn reconnect(&mut self, path: &Path) {
         self.socket.stream.shutdown(std::net::Shutdown::Both).unwrap();
-        self.socket = Socket::connect(path);
+        self.carry_on_with(Socket::connect(path));
+    }
+
+    /// The rings are to start where the last back end has left them.
+    pub fn carry_on_with(&mut self, socket: Socket) {
+        self.socket = socket;
         self.bases = [self.rx.used_index(), self.tx.used_index()];
     }
 
@@ -338,6 +349,10 @@ impl FrontEnd {
         let packet = self.try_receive().unwrap();
         self.refill();
         packet
+    }
+
+    pub fn can_send(&self) -> bool {
+        self.tx.has_room() || self.tx.used_count() > 0
     }
 
     /// Sends a packet to the router, once the ring has room.

@@ -253,6 +253,7 @@ impl<W: Wire + Clone + Default + 'static> HostRig<W> {
             advertise_s: 0,
         };
         let mut host = Host::new(rig.workers.clone(), wanted, hypervisor).unwrap();
+        host.proceed();
         host.set_gateways(Gateways {
             locators: vec![locator(Rig::GATEWAY)],
             vm_prefixes: VM_PREFIXES.map(|text| text.parse().unwrap()).into(),

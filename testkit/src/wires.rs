@@ -55,6 +55,10 @@ impl Cable {
         sent[14..].to_vec()
     }
 
+    pub fn discard(&self) {
+        self.outbound.1.try_iter().for_each(drop);
+    }
+
     /// The packets that have been sent so far.
     pub fn take(&self) -> Vec<Vec<u8>> {
         (0..self.outbound.1.len()).map(|_| self.receive()).collect()

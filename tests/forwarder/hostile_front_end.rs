@@ -88,6 +88,21 @@ fn no_damage_to_descriptors_or_headers_harms_another_port_with_logging_on_or_off
 }
 
 #[test]
+fn memory_that_is_truncated_fails_its_own_port_alone() {
+    let (mut host, mut bystander) = host_with_bystander();
+    // All of it, and then only what lies beyond the receive ring.
+    for len in [0, 0x4000] {
+        let guest = host.boot(2, running(1), Nic::default());
+        guest.memory.set_len(len).unwrap();
+        bystander.send(&udp(ip(1), ip(2), 0, 900));
+        eventually(|| {
+            host.settle().ports[1].fault.as_ref().is_some_and(|it| it.contains("truncated"))
+        });
+        exchange(&host, &mut bystander, 0..10, |_| {});
+    }
+}
+
+#[test]
 fn requests_that_cannot_be_met_are_refused() {
     let (host, _bystander) = host_with_bystander();
     let file = tempfile::tempfile().unwrap();

@@ -213,6 +213,8 @@ pub struct Hello {
 pub enum ToController {
     Heartbeat,
     Hello(Hello),
+    /// Asks for another snapshot.
+    Resend,
     /// The location of this revision, or a later one, is in force; or else `error` says why not.
     Placed {
         vm: Name,

@@ -103,6 +103,14 @@ impl Replica {
         [0u8, 1].map(|half| self.keys.hash_one((half, vm)))
     }
 
+    /// Makes it take a snapshot of `revision`, even if that is of another history than its own.
+    pub fn yield_to(&mut self, revision: Revision) {
+        if revision < self.newest {
+            self.newest = revision;
+            self.known.values_mut().for_each(|known| known.revision = Revision::default());
+        }
+    }
+
     pub fn snapshot(&mut self, snapshot: Snapshot) -> Result<Vec<Change>, StaleSnapshot> {
         let Snapshot { revision, placements, first, last } = snapshot;
         if revision < self.newest {

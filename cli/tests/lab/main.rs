@@ -8,10 +8,12 @@ mod dpdk;
 mod guests;
 mod moves;
 mod scale;
+mod shipping;
 mod stores;
 mod tools;
 mod tutorial;
 mod underlay;
+mod upgrades;
 
 use std::{
     fs::File,

@@ -1,17 +1,22 @@
 //! The controller's stores.
 
-use segue_api::{Mac, Vm, client::NewVm};
-use segue_lab::{block_on, wait_until};
+use segue_api::{
+    Mac, Vm,
+    client::{ClientError, NewVm},
+};
+use segue_lab::{Running, block_on, wait_until};
 
 use super::*;
 
+fn add(lab: &TestLab, number: u16) -> Result<(), ClientError> {
+    let (name, ipv6) =
+        (format!("v{number}").parse().unwrap(), format!("2001:db8:1::{number}").parse().ok());
+    let vm = Vm { ipv6, ..Vm::new(name, Mac([2; 6])) };
+    block_on(lab.controller().add_vm(&NewVm { vm, host: None })).map(drop)
+}
+
 fn register(lab: &TestLab, numbers: std::ops::Range<u16>) {
-    for number in numbers {
-        let (name, ipv6) =
-            (format!("v{number}").parse().unwrap(), format!("2001:db8:1::{number}").parse().ok());
-        let vm = Vm { ipv6, ..Vm::new(name, Mac([2; 6])) };
-        block_on(lab.controller().add_vm(&NewVm { vm, host: None })).unwrap();
-    }
+    numbers.for_each(|number| add(lab, number).unwrap());
 }
 
 #[test]
@@ -52,4 +57,40 @@ fn a_leader_that_was_frozen_and_replaced_stands_down() {
     assert!(output(&mut segue(&add)).is_err());
     assert!(!list(successor).unwrap().contains("late"));
     assert!(list(frozen).unwrap_err().to_string().contains("does not lead"));
+}
+
+#[test]
+fn a_full_disk_and_a_damaged_store_are_reported_and_lose_nothing_that_was_acknowledged() {
+    let (lab, disk) = (without_guests(), tempfile::tempdir().unwrap());
+    let disk = disk.path().display();
+    lab.kill("controller").unwrap();
+    lab.sh("controller", &format!("mount -t tmpfs -o size=4m disk {disk}"));
+    let (store, script) = (format!("{disk}/store"), "exec segue controller --config $0 2>&1");
+    let config = lab.directory.join("controller.toml");
+    let text = std::fs::read_to_string(&config).unwrap();
+    std::fs::write(&config, text.replace("controller.redb", &store)).unwrap();
+    let start = || {
+        Running::spawn(lab.command("controller").unwrap().args(["sh", "-c", script]).arg(&config))
+            .unwrap()
+    };
+
+    let controller = start();
+    lab.leader().unwrap();
+    register(&lab, 0..10);
+    lab.sh("controller", &format!("cat /dev/zero > {disk}/filler || true"));
+    let refusal = (10..9999).find_map(|number| Some((number, add(&lab, number).err()?)));
+    let (acknowledged, refusal) = refusal.unwrap();
+    assert!(refusal.to_string().contains("cannot write to its store"), "{refusal}");
+    assert!(controller.finish().unwrap().contains("No space left on device"));
+
+    lab.sh("controller", &format!("rm {disk}/filler"));
+    let controller = start();
+    lab.leader().unwrap();
+    let known = block_on(lab.controller().vms()).unwrap().len();
+    assert!((0..=1).contains(&(known - usize::from(acknowledged))));
+    drop(controller);
+
+    lab.sh("controller", &format!("sed -i s/2001:db8:1::3/2001:db8:1::4/g {store}"));
+    let said = start().finish().unwrap();
+    assert!(said.contains(&format!("cannot open the store {store}: it is damaged")), "{said}");
 }

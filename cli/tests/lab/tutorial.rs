@@ -72,7 +72,7 @@ fn the_tutorial_leads_from_bare_machines_to_a_move_that_loses_nothing() {
 
     // The reader brings a disk and KVM; this machine has a kernel and emulation.
     let guest = format!(
-        "-kernel {0}/vmlinuz -initrd {0}/initramfs -append NAME=web -global virtio-net-pci.vectors=0",
+        "-kernel {0}/vmlinuz -initrd {0}/initramfs -append 'rootfstype=ramfs mitigations=off NAME=web' -global virtio-net-pci.vectors=0",
         root.display()
     );
     let page = include_str!("../../../docs/tutorial.md")

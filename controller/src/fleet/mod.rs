@@ -44,7 +44,9 @@ pub enum Error {
     Conflict(String),
     #[error("this controller does not lead")]
     NotLeading,
-    #[error("the controller lost its store; the change may or may not have been made")]
+    #[error(
+        "the controller cannot write to its store, and its log says why; the change may or may not have been made"
+    )]
     Unstored,
 }
 
@@ -125,6 +127,7 @@ impl Fleet {
             ToController::Hello(hello) if !introduced => self.welcome(from, hello),
             ToController::Heartbeat | ToController::Hello(_) => {}
             _ if !introduced => {}
+            ToController::Resend => self.resend(from),
             ToController::Port(report) => self.port_reported(from, report),
             ToController::Follow { address } => self.follow(from, address),
             ToController::Placed { vm, revision, error } => {

@@ -153,15 +153,28 @@ impl Fleet {
             self.send(name, ToForwarder::Networks { networks: self.networks() });
             (concerned, residents)
         };
-        let placements = concerned.iter().filter_map(|vm| self.subscribe(name, vm)).collect();
-        let snapshot = Snapshot { revision: self.revision, placements, first: true, last: true };
-        self.send(name, ToForwarder::Snapshot(snapshot));
+        self.send_snapshot(name, &concerned);
 
         // Nothing is decided until all of its ports are known.
         ports.sort_by_key(|report| report.since_us);
         ports.retain(|report| self.sight(name, report));
         affected.extend(ports.into_iter().map(|report| report.vm));
         affected.iter().for_each(|vm| self.update(vm, |fleet, vm| fleet.host_returned(vm, name)));
+    }
+
+    pub(super) fn resend(&mut self, name: &Name) {
+        let Member { node, following, residents, .. } = &self.members[name];
+        let concerned = match node.role {
+            Role::Gateway => self.vms.keys().cloned().collect(),
+            Role::Host => following | residents,
+        };
+        self.send_snapshot(name, &concerned);
+    }
+
+    fn send_snapshot(&mut self, name: &Name, concerned: &BTreeSet<Name>) {
+        let placements = concerned.iter().filter_map(|vm| self.subscribe(name, vm)).collect();
+        let snapshot = Snapshot { revision: self.revision, placements, first: true, last: true };
+        self.send(name, ToForwarder::Snapshot(snapshot));
     }
 
     pub fn disconnect(&mut self, name: &Name) {

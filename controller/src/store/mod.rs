@@ -4,7 +4,7 @@ mod embedded;
 mod etcd;
 
 pub use self::{
-    embedded::Embedded,
+    embedded::{CHECKING_THREAD, Embedded},
     etcd::{Etcd, EtcdSettings},
 };
 

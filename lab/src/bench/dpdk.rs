@@ -33,7 +33,7 @@ impl Testpmd {
             "dpdk-testpmd --no-huge -m 256 --no-pci --no-shconf --file-prefix={name} \
              --lcores=0@{},1@{cpu} --vdev={} -- --port-topology=chained --total-num-mbufs=16384 \
              --burst=64 --no-mlockall --no-flush-rx --no-lsc-interrupt --disable-link-check --stats-period=3600",
-            stage.load_cpu,
+            stage.cores.load,
             devices.join(" --vdev="),
         );
         let process = stage.start(name, place, &words.split(' ').collect::<Vec<_>>())?;
@@ -53,7 +53,7 @@ impl Testpmd {
         let source = format!("net_pcap0,rx_pcap={},infinite_rx=1", pcap.display());
         let [from, to] =
             [0, 1].map(|index| format!("net_virtio_user{index},path={}", sockets[index].display()));
-        let load = Self::start(stage, (name, PLACE), stage.load_cpu, &[source, from, to])?;
+        let load = Self::start(stage, (name, PLACE), stage.cores.load, &[source, from, to])?;
         let turn = load.process.turn();
         stage.await_start(&load.process, || load.received().ok().filter(|&count| count > 0))?;
         drop(turn);

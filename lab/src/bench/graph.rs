@@ -92,7 +92,7 @@ fn gateway(stage: &Stage<'_>, work: &Work) -> anyhow::Result<Rig<Replay>> {
         Side::Fabric => Rig::gateway(wire, Replay::default()),
         Side::Outside => Rig::gateway(Replay::default(), wire),
     };
-    let (vms, steering, cpu) = (work.vms.clone(), work.steering, stage.switch_cpu);
+    let (vms, steering, cpu) = (work.vms.clone(), work.steering, stage.cores.switch);
     rig.worker().call(move |forwarder| {
         forwarder.plane.steering = steering;
         for (address, host) in vms {

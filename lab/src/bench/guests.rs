@@ -12,12 +12,12 @@ use serde::Serialize;
 
 use super::{
     Comparison, Unit,
-    rounds::{OURS, quantile},
+    rounds::OURS,
     stage::{HOST, Stage},
     switches::Switch,
     vhost::frame_between,
 };
-use crate::wait_until;
+use crate::{quantile, wait_until};
 
 /// Long enough for Segue's worker to have gone to sleep.
 const IDLE: Duration = Duration::from_micros(500);

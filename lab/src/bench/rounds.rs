@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
+use crate::quantile;
+
 pub const OURS: &str = "Segue";
 const FIRST_PACKET_LIMIT_US: f64 = 1000.0;
 
@@ -34,13 +36,6 @@ pub struct Comparison {
     /// From the start of the rings to the first released packet.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub first_packet_us: Option<f64>,
-}
-
-/// The value below which `share` of the values lie. There must be one.
-pub fn quantile(values: &[f64], share: f64) -> f64 {
-    let mut sorted = values.to_vec();
-    sorted.sort_by(f64::total_cmp);
-    sorted[((sorted.len() - 1) as f64 * share).round() as usize]
 }
 
 impl Comparison {

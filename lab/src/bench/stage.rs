@@ -11,13 +11,13 @@ use std::{
 use anyhow::{Context, ensure};
 use rustix::{
     process::{Pid, Signal, kill_process},
-    thread::{CpuSet, sched_getaffinity, sched_setaffinity},
+    thread::{CpuSet, sched_setaffinity},
 };
 use segue_api::{client::NewVm, report::Report};
 use segue_testkit::vm;
 
 use super::{Setting, switches::Switch, vpp::Vpp};
-use crate::{Lab, Options, Owned, block_on, plan::CONSOLE, wait_until};
+use crate::{Lab, Options, Owned, block_on, peers::Cores, plan::CONSOLE, wait_until};
 
 /// Where the peers and the loads run.
 pub const PLACE: &str = CONSOLE;
@@ -25,8 +25,7 @@ pub const HOST: &str = "host1";
 
 pub struct Stage<'a> {
     pub setting: &'a Setting<'a>,
-    pub switch_cpu: usize,
-    pub load_cpu: usize,
+    pub cores: Cores,
     pub rounds: usize,
     /// How long one contender is measured in one round.
     pub window: Duration,
@@ -51,20 +50,17 @@ pub fn pin(cpu: usize) -> rustix::io::Result<()> {
 
 impl<'a> Stage<'a> {
     pub fn new(setting: &'a Setting<'a>) -> anyhow::Result<Self> {
-        let allowed = sched_getaffinity(None)?;
-        let mut cpus = (0..CpuSet::MAX_CPU).rev().filter(|&cpu| allowed.is_set(cpu));
-        let (switch_cpu, load_cpu) =
-            cpus.next().zip(cpus.next()).context("the benchmark needs two CPUs")?;
+        let cores = Cores::choose()?;
         setting.vpp.map(Vpp::check).transpose()?;
         let (rounds, window_ms) = if setting.quick { (5, 100) } else { (21, 250) };
         let (window, (lab, vpp, switches)) = (Duration::from_millis(window_ms), Default::default());
-        Ok(Self { setting, switch_cpu, load_cpu, rounds, window, lab, vpp, switches })
+        Ok(Self { setting, cores, rounds, window, lab, vpp, switches })
     }
 
     /// It has a gateway, and a host with a port for VMs 1 and 2.
     pub fn lab(&self) -> anyhow::Result<&Lab> {
         let up = || {
-            let cpu = Some(self.switch_cpu);
+            let cpu = Some(self.cores.switch);
             let options =
                 Options { hosts: 1, vms: 0, segue_listens: true, cpu, ..Options::default() };
             let lab = Lab::up(self.setting.lab, self.setting.program, options, &|_| {})?;
@@ -107,11 +103,13 @@ impl<'a> Stage<'a> {
 
     /// Starts a process on the load's core. A switch moves the thread that forwards by itself.
     pub fn start(&self, name: &str, place: &str, argv: &[&str]) -> anyhow::Result<Process> {
-        let (lab, cpu) = (self.lab()?, self.load_cpu.to_string());
-        // DPDK puts its files in the directory that systemd would give a service.
-        let directory = format!("RUNTIME_DIRECTORY={}", lab.directory.display());
-        lab.start(name, place, &[&["taskset", "-c", &cpu, "env", &directory], argv].concat())?;
-        let pid = Pid::from_raw(lab.require_running(name)? as i32).context("no process id")?;
+        self.lab()?.start_peer(name, place, self.cores.load, argv)?;
+        self.process(name)
+    }
+
+    pub fn process(&self, name: &str) -> anyhow::Result<Process> {
+        let pid = self.lab()?.require_running(name)?;
+        let pid = Pid::from_raw(pid as i32).context("no process id")?;
         Ok(Process { name: name.to_owned(), pid })
     }
 
@@ -128,7 +126,7 @@ impl<'a> Stage<'a> {
 
     /// Runs `work` on the load's core.
     pub fn as_load<T: Send>(&self, work: impl FnOnce() -> T + Send) -> anyhow::Result<T> {
-        let cpu = self.load_cpu;
+        let cpu = self.cores.load;
         let ended = thread::scope(|scope| scope.spawn(|| pin(cpu).map(|()| work())).join());
         Ok(ended.ok().context("the load has failed")??)
     }

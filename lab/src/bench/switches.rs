@@ -1,6 +1,6 @@
 //! Switches with two vhost-user ports. Segue routes between them; its peers only cross-connect.
 
-use std::{fs, path::PathBuf, process::Command};
+use std::path::PathBuf;
 
 use super::{
     dpdk::Testpmd,
@@ -8,10 +8,10 @@ use super::{
     stage::{HOST, PLACE, Process, Stage, Turn},
     vpp::{self, Vpp},
 };
-use crate::{output, prerequisites};
-
-/// Where Debian has the build of Open vSwitch that includes DPDK.
-const OVS: &str = "/usr/lib/openvswitch-switch-dpdk/ovs-vswitchd-dpdk";
+use crate::{
+    ovs::{self, Ovs},
+    prerequisites,
+};
 
 pub struct Switch {
     pub name: &'static str,
@@ -23,7 +23,7 @@ pub struct Switch {
 
 impl Switch {
     pub fn start_all(stage: &Stage<'_>) -> anyhow::Result<Vec<Self>> {
-        prerequisites::check([(OVS, "openvswitch-switch-dpdk")])?;
+        prerequisites::check([ovs::PROGRAM])?;
         let mut all = vec![Self::ours(stage)?, Self::testpmd(stage)?, Self::ovs(stage)?];
         all.extend(stage.vpp()?.map(|vpp| Self::vpp(stage, vpp)).transpose()?);
         Ok(all)
@@ -56,7 +56,7 @@ impl Switch {
         let sockets = sockets(stage, "testpmd")?;
         let devices =
             [0, 1].map(|index| format!("net_vhost{index},iface={}", sockets[index].display()));
-        let testpmd = Testpmd::start(stage, ("testpmd", PLACE), stage.switch_cpu, &devices)?;
+        let testpmd = Testpmd::start(stage, ("testpmd", PLACE), stage.cores.switch, &devices)?;
         Self::peer(stage, "testpmd", sockets, testpmd.process)
     }
 
@@ -76,47 +76,17 @@ impl Switch {
     }
 
     fn ovs(stage: &Stage<'_>) -> anyhow::Result<Self> {
-        let directory = stage.path("ovs")?;
-        fs::create_dir(&directory)?;
-        let places = ["RUNDIR", "DBDIR", "LOGDIR", "SYSCONFDIR"]
-            .map(|name| format!("OVS_{name}={}", directory.display()));
-        let command = |words: &'static str| -> Vec<&str> {
-            places.iter().map(String::as_str).chain(words.split(' ')).collect()
-        };
-        let run =
-            |words, more: &[&str]| output(Command::new("env").args(command(words)).args(more));
-        let in_directory = |name| directory.join(name).display().to_string();
-
-        let database = in_directory("conf.db");
-        run("ovsdb-tool create", &[&database])?;
-        let remote = format!("--remote=punix:{}", in_directory("db.sock"));
-        let server = stage.start(
-            "ovsdb",
-            PLACE,
-            &[command("ovsdb-server"), vec![&database, &remote]].concat(),
-        )?;
-        stage.await_start(&server, || run("ovs-vsctl --no-wait init", &[]).ok())?;
-        let mask = |cpu: usize| format!("{:x}{}", 1 << (cpu % 4), "0".repeat(cpu / 4));
-        run(
-            "ovs-vsctl --no-wait set Open_vSwitch . other_config:dpdk-init=true",
-            &[
-                "other_config:dpdk-extra=\"--no-huge -m 1024 --legacy-mem --no-pci --no-shconf --no-telemetry\"",
-                "other_config:per-port-memory=true",
-                &format!("other_config:dpdk-lcore-mask=0x{}", mask(stage.load_cpu)),
-                &format!("other_config:pmd-cpu-mask=0x{}", mask(stage.switch_cpu)),
-            ],
-        )?;
-        let process = stage.start("ovs", PLACE, &command(OVS))?;
-        run(
-            "ovs-vsctl --timeout=30 add-br bench -- set bridge bench datapath_type=netdev fail-mode=secure \
-             -- add-port bench port1 -- set interface port1 type=dpdkvhostuser ofport_request=1 \
-             -- add-port bench port2 -- set interface port2 type=dpdkvhostuser ofport_request=2",
-            &[],
+        let peer = Ovs::start(stage.lab()?, stage.cores)?;
+        peer.vsctl(
+            "set bridge peer fail-mode=secure
+             -- add-port peer port1 -- set interface port1 type=dpdkvhostuser ofport_request=1
+             -- add-port peer port2 -- set interface port2 type=dpdkvhostuser ofport_request=2",
         )?;
         for flow in ["in_port=1,actions=2", "in_port=2,actions=1"] {
-            run("ovs-ofctl add-flow bench", &[flow])?;
+            peer.run(&["ovs-ofctl", "add-flow", "peer", flow])?;
         }
-        Self::peer(stage, "OVS-DPDK", ["port1", "port2"].map(|name| directory.join(name)), process)
+        let sockets = ["port1", "port2"].map(|name| peer.directory.join(name));
+        Self::peer(stage, ovs::NAME, sockets, stage.process(ovs::PROCESS)?)
     }
 }
 

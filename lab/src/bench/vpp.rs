@@ -42,8 +42,8 @@ impl Vpp {
              ip6 {{ hash-buckets 262144 heap-size 256M }}",
             directory.display(),
             socket.display(),
-            stage.load_cpu,
-            stage.switch_cpu,
+            stage.cores.load,
+            stage.cores.switch,
         );
         fs::write(&file, config)?;
         let argv = [&program.to_string_lossy(), "-c", &file.to_string_lossy()];

@@ -55,7 +55,7 @@ pub fn through_gateway(stage: &Stage<'_>) -> anyhow::Result<Comparison> {
         lab.cable([far, End { place: PEER, interface, addresses: Some(&[]) }], FABRIC_MTU)?;
     }
     let devices = ["net_af_xdp0,iface=in".into(), "net_af_xdp1,iface=out".into()];
-    let peer = Testpmd::start(stage, ("af-xdp", PEER), stage.switch_cpu, &devices)?.process;
+    let peer = Testpmd::start(stage, ("af-xdp", PEER), stage.cores.switch, &devices)?.process;
 
     let (mut script, mut sockets) = (format!("ip address add {CLIENT} dev lo\n"), Vec::new());
     for (end, to) in ENDS.iter().zip([1, 2].map(ip)) {
@@ -77,7 +77,8 @@ pub fn through_gateway(stage: &Stage<'_>) -> anyhow::Result<Comparison> {
 
     let measure = |index: usize| {
         let (_turn, done) = ((index == 1).then(|| peer.turn()), &AtomicBool::new(false));
-        let (socket, cpu, count) = (&sockets[index], stage.load_cpu, || received(lab, ENDS[index]));
+        let (socket, cpu, count) =
+            (&sockets[index], stage.cores.load, || received(lab, ENDS[index]));
         let before = count()?;
         thread::scope(|scope| {
             scope.spawn(move || {

@@ -1,6 +1,6 @@
 #!/bin/sh
 # The first process of a lab guest. The kernel's command line sets NAME and CONSOLE_ADDRESS, and
-# ROUTER for a guest that is not on Segue. All else it learns from DHCP and router advertisements.
+# FOREIGN for a guest that is not on Segue. All else it learns from DHCP and router advertisements.
 set -eu
 export PATH=/usr/bin:/bin HOME=/tmp
 /bin/busybox --install -s /bin
@@ -20,7 +20,7 @@ if [ -e /sys/class/net/eth1 ]; then
     ip link set eth1 name lab0 up
     ip address add "$CONSOLE_ADDRESS/64" dev lab0 nodad
 fi
-if [ -z "${ROUTER:-}" ]; then
+if [ -z "${FOREIGN:-}" ]; then
     # The driver would use only as many queue pairs as there are CPUs.
     queues=$(ethtool -l eth0 | awk '/^Combined/ { print $2; exit }')
     [ "$queues" = 1 ] || ethtool -L eth0 combined "$queues"

@@ -11,20 +11,21 @@ use std::{
 use anyhow::Context;
 use cpio::newc::{Builder, trailer};
 
-use super::kernel::MODULES;
-use crate::{output, prerequisites::find};
+use super::{kernel::MODULES, servers};
+use crate::{Plan, output, prerequisites::find};
 
 const DIRECTORY: u32 = 0o040_755;
 const PROGRAM: u32 = 0o100_755;
-/// tcpdump runs as a user of its own.
-const USERS: &str = "root:x:0:0::/tmp:/bin/sh\ntcpdump:x:0:0::/tmp:/bin/sh\n";
+/// tcpdump and Apache run as users of their own.
+const USERS: &str =
+    "root:x:0:0::/tmp:/bin/sh\ntcpdump:x:0:0::/tmp:/bin/sh\nwww:x:33:33::/tmp:/bin/sh\n";
 
 /// It waits for nothing that a lab has no need of, and asks for what a cloud image would. It keeps
 /// its leases while the carrier is gone, which is while its host's daemon restarts.
 const DHCPCD: &str = "nolink\nnodelay\nnoarp\nnoipv4ll\nnodev\n\
     option domain_name_servers, domain_name, classless_static_routes, interface_mtu\n";
 
-pub fn write(to: &Path, kernel: &Path, segue: &Path) -> anyhow::Result<()> {
+pub fn write(to: &Path, kernel: &Path, plan: &Plan) -> anyhow::Result<()> {
     let read =
         |path: &Path| fs::read(path).with_context(|| format!("cannot read {}", path.display()));
     let mut files: BTreeMap<PathBuf, Vec<u8>> = BTreeMap::new();
@@ -32,14 +33,18 @@ pub fn write(to: &Path, kernel: &Path, segue: &Path) -> anyhow::Result<()> {
     files.insert("lease.sh".into(), include_bytes!("lease.sh").into());
     files.insert("etc/dhcpcd.conf".into(), DHCPCD.into());
     files.insert("etc/passwd".into(), USERS.into());
-    for (name, program) in [
+    let servers = servers::FILES.iter().filter(|_| plan.options.servers);
+    let programs = [
         ("bin/busybox", find("busybox")?),
         ("usr/bin/tcpdump", find("tcpdump")?),
         ("usr/bin/dhcpcd", find("dhcpcd")?),
         ("usr/bin/ethtool", find("ethtool")?),
         ("usr/bin/ip", find("ip")?),
-        ("usr/bin/segue", segue.into()),
-    ] {
+        ("usr/bin/segue", plan.program.clone()),
+    ];
+    for (name, program) in
+        programs.into_iter().chain(servers.map(|(path, _)| (&path[1..], path.into())))
+    {
         files.insert(name.into(), read(&program)?);
         // A static program has none, and ldd fails on it.
         let libraries = output(Command::new("ldd").arg(&program)).unwrap_or_default();

@@ -6,6 +6,9 @@ use serde_json::json;
 
 use crate::{Lab, block_on, wait_until};
 
+/// In bytes a second.
+const BANDWIDTH: u64 = 128 << 20;
+
 /// A migration between two QEMUs.
 pub struct Migration<'a> {
     lab: &'a Lab,
@@ -89,7 +92,7 @@ impl Migration<'_> {
 
     /// Begins the transfer, as soon as the destination answers: that is, once Segue has let it in.
     pub fn send(&self) -> anyhow::Result<()> {
-        self.send_with(false, 128 << 20)
+        self.send_with(false, BANDWIDTH)
     }
 
     /// Begins a transfer that is too slow to finish.
@@ -98,9 +101,14 @@ impl Migration<'_> {
         self.await_status("active")
     }
 
+    /// Lets such a transfer finish.
+    pub fn hurry(&self) -> anyhow::Result<()> {
+        self.source("migrate-set-parameters", json!({"max-bandwidth": BANDWIDTH})).map(drop)
+    }
+
     /// Transfers until the guest is paused. [`resume`](Self::resume) takes the last step.
     pub fn send_until_paused(&self) -> anyhow::Result<()> {
-        self.send_with(true, 128 << 20)?;
+        self.send_with(true, BANDWIDTH)?;
         self.await_status("pre-switchover")
     }
 

@@ -7,9 +7,11 @@ pub mod agent;
 mod initramfs;
 mod kernel;
 mod libvirt;
+pub(crate) mod light;
 mod migration;
 mod qemu;
 mod router;
+pub(crate) mod servers;
 
 use std::{fs, os::unix::fs::PermissionsExt};
 
@@ -38,7 +40,7 @@ impl Lab {
         }
         let kernel = kernel::cached(progress)?;
         std::os::unix::fs::symlink(kernel.join("vmlinuz"), self.directory.join("vmlinuz"))?;
-        initramfs::write(&self.directory.join("initramfs"), &kernel, &self.plan.program)?;
+        initramfs::write(&self.directory.join("initramfs"), &kernel, &self.plan)?;
         self.write_tap_hook(CONSOLE)?;
         if self.plan.linux.is_some() {
             self.start_router()?;
@@ -83,7 +85,9 @@ impl Lab {
         wait_until(&format!("{vm} has booted"), 180, || {
             self.require_running(&process)?;
             let log = fs::read(self.directory.join(format!("{process}.log")))?;
-            Ok((String::from_utf8_lossy(&log).matches(agent::READY).count() >= count).then_some(()))
+            let log = String::from_utf8_lossy(&log);
+            anyhow::ensure!(!log.contains("Kernel panic"), "{vm} cannot boot");
+            Ok((log.matches(agent::READY).count() >= count).then_some(()))
         })
         .with_context(|| format!("{vm}'s console ends with:\n{}", self.log_tail(&process)))?;
         output(self.command(vm)?.arg("true")).map(drop)

@@ -11,9 +11,10 @@ use crate::{
     wait_until,
 };
 
-/// The kernel hands words that it does not know to init, as its environment.
+/// The kernel hands words that it does not know to init, as its environment. A tmpfs would limit the
+/// root to half of the memory that is free while the initramfs is unpacked.
 pub(super) fn kernel_command_line(guest: &Guest) -> String {
-    format!("console=ttyS0 quiet nokaslr mitigations=off NAME={}", guest.vm.name)
+    format!("console=ttyS0 quiet rootfstype=ramfs nokaslr mitigations=off NAME={}", guest.vm.name)
 }
 
 impl Lab {
@@ -52,7 +53,14 @@ impl Lab {
              {console} -qmp unix:{stem}.qmp,server=on,wait=off"
         )
         };
-        self.launch(guest, host, devices, "", if incoming { &["-incoming", "defer"] } else { &[] })
+        let for_init = if options.foreign { " FOREIGN=1" } else { "" };
+        self.launch(
+            guest,
+            host,
+            devices,
+            for_init,
+            if incoming { &["-incoming", "defer"] } else { &[] },
+        )
     }
 
     /// `devices` is given the NIC for `lab exec`, which must be the second.

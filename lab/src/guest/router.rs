@@ -18,7 +18,7 @@ impl Lab {
                 name = Plan::LINUX,
             )
         };
-        self.launch(self.guest(Plan::LINUX)?, "fabric", nics, " ROUTER=1", &[])
+        self.launch(self.guest(Plan::LINUX)?, "fabric", nics, " FOREIGN=1", &[])
     }
 
     pub(super) fn wire_router(&self) -> anyhow::Result<()> {

@@ -1,12 +1,16 @@
 //! Self-contained experiments. Each builds a lab, makes a promise, and says whether it held.
 
 mod abort;
+mod books;
 mod controller_failover;
 pub mod demo;
 mod east_west;
+mod faults;
 mod libvirt;
 mod linux_srv6;
+mod shuttle;
 mod tenants;
+mod upgrade;
 mod vm;
 
 use std::{path::Path, thread::sleep, time::Duration};
@@ -28,6 +32,9 @@ pub const ALL: &[Scenario] = &[
     controller_failover::SCENARIO,
     linux_srv6::SCENARIO,
     tenants::SCENARIO,
+    upgrade::SCENARIO,
+    shuttle::SCENARIO,
+    faults::SCENARIO,
 ];
 
 /// How long traffic flows undisturbed before, between and after moves.
@@ -53,6 +60,7 @@ pub struct Setting<'a> {
     pub program: &'a Path,
     pub moves: u32,
     pub mode: Mode,
+    pub seed: u64,
     pub progress: &'a dyn Fn(&str),
 }
 
@@ -113,6 +121,8 @@ pub struct Outcome {
     pub tcp: Vec<StreamOutcome>,
     pub refused: Vec<tenants::Refused>,
     pub moves: Vec<Move>,
+    pub upgrades: Vec<upgrade::Upgraded>,
+    pub daemons: Vec<books::Growth>,
     /// The promises that did not hold.
     pub broken: Vec<String>,
 }

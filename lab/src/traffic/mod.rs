@@ -4,21 +4,30 @@
 //! under way, goes on until it reads a line, and then prints its result.
 
 mod datagrams;
+mod delay;
+pub mod probe;
 mod raw;
 mod stream;
 mod tally;
+mod web;
 
 use std::{
     fmt,
     net::{IpAddr, SocketAddr},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
 
-pub use self::{raw::WITNESS_PORT, stream::Transfer, tally::Tally};
-use crate::{Lab, Plan, Running};
+pub use self::{
+    probe::{Echoes, Probe},
+    raw::WITNESS_PORT,
+    stream::Transfer,
+    tally::Tally,
+    web::{Page, Responses},
+};
+use crate::{Lab, Plan, Running, block_on};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Family {
@@ -38,25 +47,35 @@ impl fmt::Display for Family {
 
 #[derive(Serialize, Deserialize)]
 enum Endpoint {
-    Ping { to: IpAddr, rate: u32 },
+    Probe(Probe),
     UdpSend { to: SocketAddr, rate: u32 },
     UdpReceive { at: IpAddr },
     TcpSend { to: SocketAddr },
     TcpEcho { at: IpAddr },
     Inject { packet: Vec<u8>, copies: u64 },
     Witness,
+    Browse { to: SocketAddr, page: Page, rate: u32 },
+    Saturate { to: SocketAddr, page: Page },
+    Cable { interfaces: [String; 2], delay: Duration },
 }
 
 /// The main function of an endpoint.
 pub fn endpoint(description: &str) -> anyhow::Result<()> {
     match serde_json::from_str(description)? {
-        Endpoint::Ping { to, rate } => datagrams::ping(to, rate),
+        Endpoint::Probe(probe) => {
+            // Or the times would be those of its wait for a core.
+            rustix::process::nice(-10)?;
+            say(&probe.run(datagrams::until_told())?)
+        }
         Endpoint::UdpSend { to, rate } => datagrams::send(to, rate),
         Endpoint::UdpReceive { at } => datagrams::receive(at),
         Endpoint::TcpSend { to } => stream::send(to),
         Endpoint::TcpEcho { at } => stream::echo(at),
         Endpoint::Inject { packet, copies } => raw::inject(&packet, copies),
         Endpoint::Witness => raw::witness(),
+        Endpoint::Browse { to, page, rate } => block_on(web::offer(to, page, rate)),
+        Endpoint::Saturate { to, page } => block_on(web::saturate(to, page)),
+        Endpoint::Cable { interfaces, delay } => delay::carry(&interfaces, delay),
     }
 }
 
@@ -90,6 +109,22 @@ impl Flow {
         receiver.tell(&self.sender.json::<u64>()?.to_string())?;
         receiver.json()
     }
+
+    /// The same for a probe, with the time of each request.
+    pub fn echoes(mut self) -> anyhow::Result<Echoes> {
+        self.sender.tell("stop")?;
+        self.sender.json()
+    }
+}
+
+/// HTTP requests under way.
+pub struct Browser(Running);
+
+impl Browser {
+    pub fn finish(mut self) -> anyhow::Result<Responses> {
+        self.0.tell("stop")?;
+        self.0.json()
+    }
 }
 
 /// A TCP transfer under way.
@@ -120,8 +155,11 @@ impl Witness {
 impl Lab {
     /// ICMPv6 echo requests, `rate` a second.
     pub fn ping(&self, from: &str, to: &str, rate: u32) -> anyhow::Result<Flow> {
-        let (sender, _) =
-            self.endpoint(from, &Endpoint::Ping { to: self.address(to, Family::V6)?, rate })?;
+        self.probe(from, Probe::ping(self.address(to, Family::V6)?, rate))
+    }
+
+    pub fn probe(&self, from: &str, probe: Probe) -> anyhow::Result<Flow> {
+        let (sender, _) = self.endpoint(from, &Endpoint::Probe(probe))?;
         Ok(Flow { sender, receiver: None, started: Instant::now() })
     }
 
@@ -140,6 +178,32 @@ impl Lab {
         let (echo, port) = self.endpoint(to, &Endpoint::TcpEcho { at })?;
         let (sender, _) = self.endpoint(from, &Endpoint::TcpSend { to: (at, port).into() })?;
         Ok(Stream { sender, _echo: echo })
+    }
+
+    /// Requests for a guest's web server, `rate` a second on average.
+    pub fn browse(&self, from: &str, to: &str, page: Page, rate: u32) -> anyhow::Result<Browser> {
+        let to = (self.address(to, Family::V6)?, 80).into();
+        Ok(Browser(self.endpoint(from, &Endpoint::Browse { to, page, rate })?.0))
+    }
+
+    /// The most requests a second that it answers.
+    pub fn web_capacity(&self, from: &str, to: &str, page: Page) -> anyhow::Result<u32> {
+        let to = (self.address(to, Family::V6)?, 80).into();
+        self.endpoint(from, &Endpoint::Saturate { to, page })?.0.json()
+    }
+
+    /// Adds `delay` to each direction of a client's cable. That is cut when the result is dropped.
+    pub fn lengthen(&self, client: &str, delay: Duration) -> anyhow::Result<Running> {
+        let [near, far] = ["near", "far"].map(|end| format!("{client}-{end}"));
+        self.shell(
+            "outside",
+            &format!(
+                "ip link set dev {client} nomaster
+                 ip link add {far} master br0 up type veth peer name {near}; ip link set {near} up"
+            ),
+        )?;
+        let interfaces = [client.into(), near];
+        Ok(self.endpoint("outside", &Endpoint::Cable { interfaces, delay })?.0)
     }
 
     /// Sends an IP packet as it is.

@@ -62,7 +62,8 @@ impl Counter {
         Self { max_len, seen: Vec::new(), distinct: 0, last_arrival: None, tally: Tally::default() }
     }
 
-    pub fn count(&mut self, bytes: &[u8], now: Instant) {
+    /// Returns the number of a packet that is intact and new.
+    pub fn count(&mut self, bytes: &[u8], now: Instant) -> Option<u64> {
         if let Some(last) = self.last_arrival.replace(now) {
             self.tally.longest_gap_ms =
                 self.tally.longest_gap_ms.max((now - last).as_millis() as u64);
@@ -72,17 +73,18 @@ impl Counter {
             number.filter(|&number| number < MAX_PACKETS && bytes == payload(number, self.max_len))
         else {
             self.tally.corrupted += 1;
-            return;
+            return None;
         };
         let index = number as usize;
         let late = index < self.seen.len();
         self.seen.resize(self.seen.len().max(index + 1), false);
         if std::mem::replace(&mut self.seen[index], true) {
             self.tally.duplicated += 1;
-        } else {
-            self.distinct += 1;
-            self.tally.reordered += u64::from(late);
+            return None;
         }
+        self.distinct += 1;
+        self.tally.reordered += u64::from(late);
+        Some(number)
     }
 
     pub fn close(self, sent: u64) -> Tally {

@@ -1,0 +1,86 @@
+//! Upgrades, and coming back from a crash.
+
+use std::{fs, os::unix::fs::PermissionsExt};
+
+use segue_lab::wait_until;
+
+use super::*;
+
+#[test]
+fn upgrades_lose_nothing_even_in_the_middle_of_a_move_and_a_restart_does() {
+    let _turn = take_turn();
+    let result = segue("lab run upgrade --json").output().unwrap();
+    let outcome = json(&result);
+    assert!(result.status.success(), "{outcome}");
+    assert_eq!([&outcome["lost"], &outcome["duplicated"], &outcome["reordered"]], [0, 0, 0]);
+    assert_eq!(outcome["upgrades"].as_array().unwrap().len(), 9);
+
+    let control = segue("lab run upgrade --mode no-buffer --json").output().unwrap();
+    assert!(json(&control)["lost"] != 0 && !control.status.success());
+}
+
+#[test]
+fn the_old_process_carries_on_after_any_failure_of_the_new_one_and_a_crash_needs_no_controller() {
+    let lab = up(Options { segue_listens: true, ..Options::default() });
+    let (flows, pid) = (lab.both_ways(), lab.pid("host1").unwrap());
+    let (program, config) = (lab.directory.join("bin/segue"), lab.directory.join("host1.toml"));
+    let install = |script: &str| {
+        fs::remove_file(&program).unwrap();
+        fs::write(&program, format!("#!/bin/sh\n{script}\n")).unwrap();
+        fs::set_permissions(&program, fs::Permissions::from_mode(0o755)).unwrap();
+    };
+    let refused = |complaint: &str| {
+        let said = lab.upgrade("host1").unwrap_err().to_string();
+        assert!(said.contains(complaint) && said.contains("carries on"), "{said}");
+        assert_eq!(lab.pid("host1").unwrap(), pid);
+    };
+    install("exit 1");
+    refused("has ended");
+    let greeting = r#"{"Ok":{"formats":[99],"version":"9.0"}}"#;
+    let len = greeting.len();
+    install(&format!(r"printf '\0\0\0\0\0\0\0\0\{len:o}\0\0\0%s' '{greeting}' >&0; exec sleep 9"));
+    refused("version 9.0 reads hand-over formats [99]");
+    // It is killed in place of each of its answers, the last of which the halted workers wait for.
+    for answer in 2..=5 {
+        let inject = format!("-e trace=sendto -e inject=sendto:signal=KILL:when={answer}");
+        install(&format!("exec strace -D -o /dev/null {inject} {SEGUE} \"$@\""));
+        refused("has ended");
+    }
+    install(&format!("exec {SEGUE} \"$@\""));
+    let text = fs::read_to_string(&config).unwrap();
+    fs::write(&config, text.replace("mtu = 1500", "mtu = 1400")).unwrap();
+    refused("only a restart changes mtu");
+    fs::write(&config, text).unwrap();
+
+    lab.kill("controller").unwrap();
+    for node in ["host1", "gw1", "host1"] {
+        lab.upgrade(node).unwrap();
+    }
+    assert_whole(flows);
+    assert_eq!(lab.log_tail("host1").matches("front end disconnected").count(), 0);
+
+    ["host1", "gw1"].into_iter().for_each(|node| lab.launch_node(node).unwrap());
+    let is_up = || lab.report("host1").is_ok_and(|it| it.ports.iter().any(|port| port.link_up));
+    wait_until("the guest is back", 20, || Ok(is_up().then_some(()))).unwrap();
+    lab.sh("client", "ping -c 1 -w 20 2001:db8:1::1");
+    assert_whole(lab.both_ways());
+}
+
+#[test]
+fn a_light_guest_moves_often_without_loss_and_no_daemon_grows() {
+    let _turn = take_turn();
+    let result = segue("lab run shuttle --moves 30 --json").output().unwrap();
+    let outcome = json(&result);
+    assert!(result.status.success() && outcome["sent"] != 0, "{}", outcome["broken"]);
+    let control = segue("lab run shuttle --mode no-buffer --json").output().unwrap();
+    assert!(json(&control)["lost"] != 0 && !control.status.success());
+}
+
+#[test]
+fn each_kind_of_fault_heals_unaided() {
+    let _turn = take_turn();
+    let result = segue("lab run faults --moves 9 --json").output().unwrap();
+    let outcome = json(&result);
+    assert!(result.status.success(), "{}", outcome["broken"]);
+    assert_eq!(outcome["moves"].as_array().unwrap().len(), 12);
+}

@@ -1,0 +1,96 @@
+use proptest::{prelude::*, test_runner::RngSeed};
+
+use super::*;
+
+/// What format 1 stores. Every later release must read it.
+const FORMAT_1: [&str; 7] = [
+    r#"{"format":1,"locator":"fc00:0:1::/48"}"#,
+    r#"{"type":"gateways","locators":["fc00:0:101::/48"],"vm_prefixes":["2001:db8:1::/48"]}"#,
+    r#"{"type":"networks","networks":[{"name":"red","id":7,"dns":["192.0.2.53"],"domain":"example"}]}"#,
+    r#"{"type":"snapshot","revision":2,"first":true,"last":true,"placements":[A,B]}"#,
+    r#"{"type":"remove","vm":"a","revision":3}"#,
+    r#"{"type":"place",M}"#,
+    r#"{"type":"order","vm":"b","revision":4,"order":{"do":"admit"}}"#,
+];
+
+fn format_1() -> Vec<u8> {
+    let placement = |name: &str, revision: u8, location: &str| {
+        format!(
+            r#""vm":{{"name":"{name}","mac":"02:00:00:00:00:01","network":"red","ipv6":"2001:db8:1::{name}"}},"network":7,"location":{location},"revision":{revision},"tag":1,"relay_ms":0,"cause":null"#
+        )
+    };
+    let running = r#"{"state":"running","host":"fc00:0:2::/48"}"#;
+    let moving =
+        r#"{"state":"moving","from":"fc00:0:2::/48","to":"fc00:0:1::/48","mode":"zero-loss"}"#;
+    let both = format!("{{{}}},{{{}}}", placement("a", 1, running), placement("b", 2, running));
+    let texts =
+        FORMAT_1.map(|it| it.replace("A,B", &both).replace('M', &placement("b", 4, moving)));
+    texts.map(|text| format!("{:08x} {text}\n", crc32fast::hash(text.as_bytes()))).concat().into()
+}
+
+fn open(path: &Path) -> (Tables, anyhow::Result<()>, Vec<ToForwarder>) {
+    let (mut tables, mut messages) =
+        (Tables::new(path.into(), "fc00:0:1::/48".parse().unwrap()), Vec::new());
+    let outcome = tables.restore(|message| {
+        messages.push(message);
+        Ok(())
+    });
+    (tables, outcome, messages)
+}
+
+fn restore(bytes: &[u8]) -> (anyhow::Result<()>, Vec<ToForwarder>) {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, bytes).unwrap();
+    let (_, outcome, messages) = open(file.path());
+    (outcome, messages)
+}
+
+#[test]
+fn format_1_gives_each_vm_its_last_location_alone() {
+    let (outcome, messages) = restore(&format_1());
+    outcome.unwrap();
+    use ToForwarder::*;
+    let [
+        Networks { networks },
+        Snapshot(part),
+        Remove { .. },
+        Place(last),
+        Order { .. },
+        Gateways(_),
+    ] = &messages[..]
+    else {
+        panic!("{messages:#?}")
+    };
+    assert_eq!((networks[0].id.0, part.placements.len(), last.revision.0), (7, 0, 4));
+}
+
+#[test]
+fn what_is_noted_after_a_line_that_broke_off_is_read_back_and_a_new_snapshot_replaces_it() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, [&format_1()[..], b"0123"].concat()).unwrap();
+    let (mut tables, _, before) = open(file.path());
+    tables.note(&before[4]);
+    assert_eq!(open(file.path()).2.len(), before.len() + 1);
+    tables.note(&before[1]);
+    assert_eq!(open(file.path()).2, [0, 1, 5].map(|index| before[index].clone()));
+    assert_eq!(
+        std::iter::repeat_with(|| {
+            tables.note(&before[2]);
+            tables.takes_snapshot()
+        })
+        .position(|due| due),
+        Some(MIN_CHANGES)
+    );
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+    #[test]
+    fn a_damaged_file_gives_nothing(at in 0..format_1().len() - 1, bits in 1..=255u8) {
+        let mut bytes = format_1();
+        bytes[at] ^= bits;
+        let (outcome, messages) = restore(&bytes);
+        prop_assert!(outcome.is_err() && messages.is_empty());
+    }
+}

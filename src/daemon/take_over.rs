@@ -1,0 +1,69 @@
+//! The successor's side of an [upgrade](super::upgrade).
+
+use std::{io, os::fd::AsFd};
+
+use anyhow::{Context, ensure};
+use serde::de::DeserializeOwned;
+
+use super::{
+    Daemon, Role,
+    follower::Follower,
+    upgrade::{Answer, Control, Fixtures, Greeting, TABLES_PATIENCE},
+};
+use crate::{
+    handover::{Channel, FORMAT},
+    plane::Traffic,
+    worker::Forwarder,
+};
+
+pub struct Predecessor(Channel);
+
+impl Predecessor {
+    pub fn greet() -> anyhow::Result<(Self, Fixtures)> {
+        let stream = io::stdin().as_fd().try_clone_to_owned()?.into();
+        let channel = Channel::new(stream, TABLES_PATIENCE).context("no daemon is handing over")?;
+        let (predecessor, version) = (Self(channel), env!("CARGO_PKG_VERSION").into());
+        predecessor.0.send(&Answer::Ok(Greeting { formats: vec![FORMAT], version }))?;
+        let fixtures = predecessor.0.receive()?;
+        Ok((predecessor, fixtures))
+    }
+
+    /// Agrees to the last message, and returns the next.
+    fn next<T: DeserializeOwned>(&self) -> io::Result<T> {
+        self.0.send(&Answer::Ok(()))?;
+        self.0.receive()
+    }
+
+    pub fn refuse(&self, error: &anyhow::Error) {
+        let _ = self.0.send(&Answer::<()>::Err(format!("{error:#}")));
+    }
+
+    /// When this returns, the workers of `daemon` are the ones that forward.
+    pub fn take_over(
+        &self,
+        daemon: &Daemon,
+        follower: &mut Follower<impl Role>,
+    ) -> anyhow::Result<()> {
+        let Control { confirmed, role } = self.next()?;
+        follower.role.inherit(role)?;
+        follower.restore()?;
+        follower.confirmed = confirmed;
+        follower.role.reopen()?;
+        daemon.programs.iter().try_for_each(|program| program.attach())?;
+        loop {
+            let round: Vec<Traffic> = self.next()?;
+            ensure!(round.len() == daemon.workers.iter().len(), "the workers are not the same");
+            let is_last = round.iter().all(Traffic::is_last);
+            for (worker, traffic) in daemon.workers.iter().zip(round) {
+                worker.call(move |forwarder| forwarder.plane.take_traffic(traffic))?;
+            }
+            if is_last {
+                break;
+            }
+        }
+        self.next::<()>()?;
+        daemon.workers.each(Forwarder::resume);
+        let _ = self.0.send(&Answer::Ok(()));
+        Ok(())
+    }
+}

@@ -1,0 +1,215 @@
+//! Handing everything over to a new process of the program on disk.
+//!
+//! The successor is a child with a [`Channel`] as its input. It gets, in turn, the [`Fixtures`], the
+//! [`Control`] state and the rounds of [`Traffic`], and answers each. It changes nothing that is shared
+//! until it is told to go, except for the XDP programs. So up to then, the old process can carry on.
+
+use std::{
+    ffi::OsString,
+    io::{self, ErrorKind},
+    os::{fd::OwnedFd, unix::net::UnixStream},
+    path::PathBuf,
+    process::{Child, Command},
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, anyhow, ensure};
+use segue_api::report::Upgrade;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use super::{Daemon, Fixed, Role, follower::Follower, service};
+use crate::{
+    handover::{Channel, FORMAT, Fd},
+    plane::Traffic,
+    worker::{Forwarder, Workers},
+    xdp::Attachment,
+};
+
+/// The flag that makes a daemon a successor.
+const FLAG: &str = "--take-over";
+/// For the successor to start, and to read the tables.
+const START_PATIENCE: Duration = Duration::from_secs(10);
+pub(super) const TABLES_PATIENCE: Duration = Duration::from_secs(20);
+/// For its answer while nothing is forwarded.
+const HALT_PATIENCE: Duration = Duration::from_secs(1);
+/// For a moment at which the workers can halt.
+const SETTLE_PATIENCE: Duration = Duration::from_secs(5);
+const ROUND_BYTES: usize = 1 << 20;
+const MAX_ROUNDS: usize = 4096;
+
+/// The successor's first message. Its form never changes.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Greeting {
+    pub formats: Vec<u32>,
+    pub version: String,
+}
+
+/// What a daemon opens when it starts.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Fixtures {
+    pub format: u32,
+    pub fixed: Fixed,
+    pub status: Fd,
+    pub metrics: Option<Fd>,
+    pub interfaces: Vec<Attachment>,
+    /// What the daemon gets when whoever started it ends.
+    pub death_signal: Option<i32>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Control<T> {
+    /// The tables have been confirmed by the controller.
+    pub confirmed: bool,
+    pub role: T,
+}
+
+pub(super) type Answer<T> = Result<T, String>;
+
+/// The path by which this program was started. Links in it are followed again at each upgrade.
+pub(super) fn program() -> io::Result<PathBuf> {
+    match std::env::args_os().next().map(PathBuf::from) {
+        Some(path) if path.components().count() > 1 => std::path::absolute(path),
+        _ => std::env::current_exe(),
+    }
+}
+
+/// It is killed when this is dropped, unless it has been told to go.
+struct Successor {
+    child: Option<Child>,
+    channel: Channel,
+}
+
+impl Successor {
+    fn start(program: &PathBuf) -> anyhow::Result<Self> {
+        let (near, far) = UnixStream::pair()?;
+        let arguments: Vec<OsString> =
+            std::env::args_os().skip(1).filter(|it| it != FLAG).collect();
+        let child =
+            Command::new(program).args(arguments).arg(FLAG).stdin(OwnedFd::from(far)).spawn();
+        let child = child.with_context(|| format!("cannot run {}", program.display()))?;
+        Ok(Self { child: Some(child), channel: Channel::new(near, HALT_PATIENCE)? })
+    }
+
+    fn explain<T>(answer: io::Result<Answer<T>>) -> anyhow::Result<T> {
+        match answer.map_err(|error| (error.kind(), error)) {
+            Ok(answer) => answer.map_err(|why| anyhow!("the new process cannot start: {why}")),
+            Err((ErrorKind::TimedOut | ErrorKind::WouldBlock, _)) => {
+                Err(anyhow!("the new process does not answer"))
+            }
+            Err((
+                ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset,
+                _,
+            )) => Err(anyhow!("the new process has ended")),
+            Err((_, error)) => Err(anyhow!("the new process is not understood: {error}")),
+        }
+    }
+
+    async fn expect<T: DeserializeOwned>(&self, patience: Duration) -> anyhow::Result<T> {
+        Self::explain(self.channel.expect(patience).await)
+    }
+
+    async fn tell(&self, message: &impl Serialize, patience: Duration) -> anyhow::Result<()> {
+        Self::explain(self.channel.send(message).map(Ok))?;
+        self.expect(patience).await
+    }
+
+    /// The same with nothing else getting a turn on this thread.
+    fn tell_at_once(&self, message: &impl Serialize) -> anyhow::Result<()> {
+        Self::explain(self.channel.send(message).and_then(|()| self.channel.receive()))
+    }
+}
+
+impl Drop for Successor {
+    fn drop(&mut self) {
+        if let Some(mut child) = self.child.take() {
+            let _ = child.kill();
+            let _ = child.wait();
+        }
+    }
+}
+
+impl Daemon {
+    /// After a success this process must end, without dropping anything. After a failure it is as it
+    /// was.
+    pub(super) async fn upgrade(
+        &self,
+        follower: &mut Follower<impl Role>,
+    ) -> anyhow::Result<Upgrade> {
+        let outcome = self.hand_over(follower).await;
+        if outcome.is_err() {
+            self.workers.each(Forwarder::resume);
+            follower.role.proceed();
+            self.programs.iter().try_for_each(|program| program.attach())?;
+        }
+        outcome
+    }
+
+    async fn hand_over(&self, follower: &mut Follower<impl Role>) -> anyhow::Result<Upgrade> {
+        follower.tables.require_current()?;
+        let mut successor = Successor::start(&self.program)?;
+        let Greeting { formats, version } = successor.expect(START_PATIENCE).await?;
+        ensure!(
+            formats.contains(&FORMAT),
+            "version {version} reads hand-over formats {formats:?}, and this one writes {FORMAT}"
+        );
+        let fixtures = Fixtures {
+            format: FORMAT,
+            fixed: self.fixed.clone(),
+            status: Fd::copy_of(&self.listener)?,
+            metrics: self.metrics.as_ref().map(Fd::copy_of).transpose()?,
+            interfaces: self.programs.iter().map(|program| program.attachment.clone()).collect(),
+            death_signal: service::death_signal(),
+        };
+        successor.tell(&fixtures, START_PATIENCE).await?;
+
+        let are_settled = || self.workers.each(|it| it.plane.is_settled()).into_iter().all(|it| it);
+        until(|| (follower.role.is_settled() && are_settled()).then_some(())).await?;
+        let control = Control { confirmed: follower.confirmed, role: follower.role.suspend()? };
+        successor.tell(&control, TABLES_PATIENCE).await?;
+
+        for round in 0..MAX_ROUNDS {
+            let traffic =
+                self.workers.each(move |it| it.plane.traffic_round(round == 0, ROUND_BYTES));
+            successor.tell(&traffic, START_PATIENCE).await?;
+            if traffic.iter().all(|traffic| traffic.bytes() < ROUND_BYTES / 8) {
+                break;
+            }
+        }
+        let halted = until(|| halt(&self.workers)).await?;
+        let (traffic, held): (Vec<Traffic>, Vec<usize>) =
+            self.workers.each(|it| (it.plane.last_traffic(), it.plane.held())).into_iter().unzip();
+        successor.tell_at_once(&traffic)?;
+
+        Successor::explain(successor.channel.send(&()).map(Ok))?;
+        let pid = successor.child.take().map_or(0, |child| child.id());
+        // It may have touched the rings by now, so there is no way back, whatever it says.
+        let confirmed = Successor::explain::<()>(successor.channel.receive());
+        let gap_us = halted.elapsed().as_micros() as u64;
+        let _ = confirmed.map_err(|error| tracing::warn!("after the hand-over: {error}"));
+        Ok(Upgrade { pid, version, gap_us, held: held.into_iter().sum::<usize>() as u64 })
+    }
+}
+
+async fn until<T>(mut check: impl FnMut() -> Option<T>) -> anyhow::Result<T> {
+    let start = Instant::now();
+    loop {
+        if let Some(found) = check() {
+            return Ok(found);
+        }
+        ensure!(start.elapsed() < SETTLE_PATIENCE, "a move keeps this node busy; try again");
+        tokio::time::sleep(Duration::from_millis(2)).await;
+    }
+}
+
+/// Halts the workers and returns when that began, or else lets them go on.
+fn halt(workers: &Workers) -> Option<Instant> {
+    let start = Instant::now();
+    workers.each(|forwarder| forwarder.plane.halted = true);
+    // What they have handed to one another is finished. A round without a packet shows that.
+    let finish = |it: &mut Forwarder| it.poll(Instant::now()) == 0 && it.plane.is_still();
+    if (0..32).any(|_| workers.each(finish).into_iter().all(|is_still| is_still)) {
+        return Some(start);
+    }
+    workers.each(Forwarder::resume);
+    None
+}

@@ -1,0 +1,78 @@
+//! The packets and ring positions that a worker passes to its successor in an upgrade.
+//!
+//! Ports' queues may be large, so they are copied in rounds while the worker goes on. Only the last
+//! round, which has everything else, needs it halted.
+
+use segue_api::Name;
+use serde::{Deserialize, Serialize};
+
+use super::{Neighbour, Plane, port::Standing};
+use crate::srv6::Excerpt;
+
+#[derive(Serialize, Deserialize)]
+pub struct Traffic {
+    queues: Vec<(Name, Excerpt)>,
+    rest: Option<Rest>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Rest {
+    ports: Vec<(Name, Standing)>,
+    /// The packets that wait for each neighbour, and the class of their queue.
+    waiting: Vec<(Neighbour, usize, Excerpt)>,
+    /// For each uplink, the frames that the kernel has yet to send.
+    in_flight: Vec<Vec<u64>>,
+}
+
+impl Traffic {
+    pub fn bytes(&self) -> usize {
+        self.queues.iter().map(|(_, excerpt)| excerpt.bytes()).sum()
+    }
+
+    pub fn is_last(&self) -> bool {
+        self.rest.is_some()
+    }
+}
+
+impl Plane {
+    /// Nothing lasts here that [`Traffic`] would leave out. While the tables stay as they are, that
+    /// comes about by itself.
+    pub fn is_settled(&self) -> bool {
+        self.gates.is_idle() && self.ports.is_settled()
+    }
+
+    /// Nor is any packet on its way between two steps.
+    pub fn is_still(&self) -> bool {
+        self.is_settled() && self.tours.held() == 0 && self.errors.is_empty() && self.crew.is_idle()
+    }
+
+    /// What has been queued since the last round, up to about `budget` bytes.
+    pub fn traffic_round(&mut self, is_first: bool, budget: usize) -> Traffic {
+        Traffic { queues: self.ports.excerpts(is_first, budget, self.millis), rest: None }
+    }
+
+    pub fn last_traffic(&mut self) -> Traffic {
+        let rest = Rest {
+            ports: self.ports.iter().map(|(_, it)| (it.vm.name.clone(), it.standing())).collect(),
+            waiting: self.fib.excerpts(self.millis),
+            in_flight: self.uplinks.wires().map(|wire| wire.in_flight()).collect(),
+        };
+        Traffic { rest: Some(rest), ..self.traffic_round(false, usize::MAX) }
+    }
+
+    /// Touches neither guests nor uplinks.
+    pub fn take_traffic(&mut self, Traffic { queues, rest }: Traffic) -> anyhow::Result<()> {
+        self.set_time(std::time::Instant::now());
+        for (vm, excerpt) in queues {
+            self.ports.catch_up(&vm, &excerpt, self.millis)?;
+        }
+        let Some(Rest { ports, waiting, in_flight }) = rest else { return Ok(()) };
+        ports.into_iter().for_each(|(vm, standing)| self.ports.stand(&vm, standing));
+        for (neighbour, class, excerpt) in waiting {
+            self.fib.catch_up(neighbour, class, &excerpt, self.millis)?;
+        }
+        self.uplinks.wires().zip(in_flight).for_each(|(wire, frames)| wire.set_in_flight(&frames));
+        self.inherited = self.held() as u64;
+        Ok(())
+    }
+}

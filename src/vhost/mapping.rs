@@ -1,0 +1,97 @@
+//! A mapping of a file that another process may shorten at any time.
+//!
+//! Touching a page that is gone raises SIGBUS. The handler then puts zeroed memory in the place of
+//! the whole mapping, so the access goes on, and marks the mapping as lost.
+#![allow(unsafe_code)]
+
+use std::{
+    collections::BTreeMap,
+    ffi::{c_int, c_void},
+    io, ptr,
+    sync::{
+        Arc, Mutex, MutexGuard, Once, PoisonError,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
+
+use rustix::mm::{MapFlags, ProtFlags, mmap, mmap_anonymous, munmap};
+
+use crate::handover::Fd;
+
+const ACCESS: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
+
+/// The length and the mark of each mapping, by its address.
+type Mappings = BTreeMap<usize, (usize, Arc<AtomicBool>)>;
+
+/// The handler can take this lock, for no thread touches a mapping while it has it.
+fn mappings() -> MutexGuard<'static, Mappings> {
+    static ALL: Mutex<Mappings> = Mutex::new(BTreeMap::new());
+    ALL.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub struct Mapping {
+    address: usize,
+    len: usize,
+    lost: Arc<AtomicBool>,
+}
+
+impl Mapping {
+    /// The first `len` bytes of `file`.
+    pub fn new(file: &Fd, len: usize) -> io::Result<Self> {
+        static HANDLER: Once = Once::new();
+        HANDLER.call_once(|| set_handler(on_bus_error as *const () as usize));
+        // A file of huge pages is unmapped and replaced only in whole ones.
+        let page_len = rustix::fs::fstatfs(file)?.f_bsize.max(1) as usize;
+        let len = len.checked_next_multiple_of(page_len).ok_or(io::ErrorKind::InvalidInput)?;
+        let flags = MapFlags::SHARED | MapFlags::NORESERVE;
+        // SAFETY: the kernel chooses an address that is free.
+        let start = unsafe { mmap(ptr::null_mut(), len, ACCESS, flags, file, 0)? };
+        let (address, lost) = (start.expose_provenance(), Arc::<AtomicBool>::default());
+        mappings().insert(address, (len, lost.clone()));
+        Ok(Self { address, len, lost })
+    }
+
+    pub fn start(&self) -> *mut u8 {
+        ptr::with_exposed_provenance_mut(self.address)
+    }
+
+    #[inline]
+    pub fn is_lost(&self) -> bool {
+        self.lost.load(Relaxed)
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        mappings().remove(&self.address);
+        // SAFETY: whatever points into the mapping keeps it alive.
+        let _ = unsafe { munmap(self.start().cast(), self.len) };
+    }
+}
+
+fn set_handler(handler: libc::sighandler_t) {
+    // SAFETY: all zeroes are a valid action, and the handler is the default or takes three arguments.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        (action.sa_sigaction, action.sa_flags) = (handler, libc::SA_SIGINFO);
+        libc::sigaction(libc::SIGBUS, &action, ptr::null_mut());
+    }
+}
+
+extern "C" fn on_bus_error(_: c_int, info: *mut libc::siginfo_t, _: *mut c_void) {
+    // SAFETY: the kernel passes the description of a fault.
+    let address = unsafe { (*info).si_addr() }.addr();
+    if let Some((&start, (len, lost))) = mappings().range(..=address).next_back()
+        && address - start < *len
+    {
+        lost.store(true, Relaxed);
+        let flags = MapFlags::PRIVATE | MapFlags::FIXED | MapFlags::NORESERVE;
+        let start = ptr::with_exposed_provenance_mut(start);
+        // SAFETY: the range is a live mapping, whose bytes may change at any time.
+        if unsafe { mmap_anonymous(start, *len, ACCESS, flags) }.is_ok() {
+            return;
+        }
+    }
+    // The access is tried again, and then ends the process.
+    set_handler(libc::SIG_DFL);
+}

@@ -1,0 +1,92 @@
+//! The requests of vhost-user that a virtio-net port takes, as QEMU's `vhost-user.rst` lays them out.
+
+use serde::{Deserialize, Serialize};
+
+use super::{memory::RegionEntry, ring::Addresses};
+use crate::handover::Fd;
+
+/// Each comes with a descriptor.
+pub const MAX_REGIONS: usize = 8;
+/// In a word about a ring's descriptor: the ring's index, and that no descriptor comes with it.
+const INDEX_MASK: u64 = 0xff;
+const NO_DESCRIPTOR: u64 = 0x100;
+const LOG_USED: u32 = 1;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct LogFile {
+    pub len: u64,
+    pub offset: u64,
+    pub file: Fd,
+}
+
+/// Those about a ring begin with its index.
+pub enum Request {
+    GetFeatures,
+    SetFeatures(u64),
+    GetProtocolFeatures,
+    SetProtocolFeatures(u64),
+    GetQueueNum,
+    ResetOwner,
+    SetMemTable(Vec<RegionEntry>),
+    SetLogBase(LogFile),
+    SetVringNum(u32, u32),
+    SetVringAddr(u32, Addresses),
+    SetVringBase(u32, u16),
+    GetVringBase(u32),
+    SetVringKick(u32, Fd),
+    SetVringCall(u32, Option<Fd>),
+    SetVringEnable(u32, bool),
+    NetSetMtu(u64),
+    /// SET_OWNER; SET_VRING_ERR, for faults are in the log and the counters; and SEND_RARP, from
+    /// which a routed network learns nothing.
+    Moot,
+}
+
+impl Request {
+    /// Descriptors that the request has no use for are closed.
+    pub fn parse(code: u32, body: &[u8], files: Vec<Fd>) -> Result<Self, &'static str> {
+        const MALFORMED: &str = "it is not offered, or has the wrong size or descriptors";
+        let (words, []) = body.as_chunks::<8>() else { return Err(MALFORMED) };
+        let words: Vec<_> = words.iter().copied().map(u64::from_ne_bytes).collect();
+        let half = |at: usize| body.as_chunks().0.get(at).copied().map_or(0, u32::from_ne_bytes);
+        let (index, number) = (half(0), half(1));
+        let ring = |word: u64| (word & INDEX_MASK) as u32;
+        Ok(match (code, &words[..], &files[..]) {
+            (1, [], _) => Self::GetFeatures,
+            (2, &[features], _) => Self::SetFeatures(features),
+            (3, [], _) | (14 | 19, [_], _) => Self::Moot,
+            (4, [], _) => Self::ResetOwner,
+            (5, [_, table @ ..], [_, ..])
+                if index as usize == files.len() && table.len() == 4 * files.len() =>
+            {
+                let entry =
+                    |(&[guest_address, len, user_address, offset], file): (&[u64; 4], _)| {
+                        RegionEntry { guest_address, len, user_address, offset, file }
+                    };
+                Self::SetMemTable(table.as_chunks().0.iter().zip(files).map(entry).collect())
+            }
+            (6, &[len, offset], [file]) => {
+                Self::SetLogBase(LogFile { len, offset, file: file.clone() })
+            }
+            (8, [_], _) => Self::SetVringNum(index, number),
+            (9, &[_, descriptors, used, available, log], _) => {
+                let log = (number & LOG_USED != 0).then_some(log);
+                Self::SetVringAddr(index, Addresses { descriptors, available, used, log })
+            }
+            (10, [_], _) => Self::SetVringBase(index, number as u16),
+            (11, [_], _) => Self::GetVringBase(index),
+            (12, &[word], _) if word & NO_DESCRIPTOR != 0 => {
+                return Err("a ring without a kick descriptor is not served");
+            }
+            (12, &[word], [file]) => Self::SetVringKick(ring(word), file.clone()),
+            (13, &[word], _) if word & NO_DESCRIPTOR != 0 => Self::SetVringCall(ring(word), None),
+            (13, &[word], [file]) => Self::SetVringCall(ring(word), Some(file.clone())),
+            (15, [], _) => Self::GetProtocolFeatures,
+            (16, &[features], _) => Self::SetProtocolFeatures(features),
+            (17, [], _) => Self::GetQueueNum,
+            (18, [_], _) => Self::SetVringEnable(index, number != 0),
+            (20, &[mtu], _) => Self::NetSetMtu(mtu),
+            _ => return Err(MALFORMED),
+        })
+    }
+}

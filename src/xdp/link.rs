@@ -1,0 +1,32 @@
+//! The attachment of an XDP program to an interface, as a descriptor that can be passed on. The
+//! program goes away when the last one is closed.
+#![allow(unsafe_code)]
+
+use std::{
+    io,
+    os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd},
+};
+
+use crate::handover::Fd;
+
+const BPF_LINK_CREATE: libc::c_long = 28;
+const BPF_LINK_UPDATE: libc::c_long = 29;
+const BPF_XDP: u32 = 37;
+
+fn bpf(command: libc::c_long, attributes: [u32; 4]) -> io::Result<i32> {
+    // SAFETY: the kernel reads only the bytes that it is told of, and none of them is a pointer.
+    let result = unsafe { libc::syscall(libc::SYS_bpf, command, attributes.as_ptr(), 16usize) };
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result as i32) }
+}
+
+pub fn create(program: BorrowedFd<'_>, interface: u32) -> io::Result<Fd> {
+    let link = bpf(BPF_LINK_CREATE, [program.as_raw_fd() as u32, interface, BPF_XDP, 0])?;
+    // SAFETY: the descriptor is new, and nothing else owns it.
+    Ok(Fd::new(unsafe { OwnedFd::from_raw_fd(link) }))
+}
+
+/// Each packet meets either the old program or the new one.
+pub fn update(link: &Fd, program: BorrowedFd<'_>) -> io::Result<()> {
+    let [link, program] = [link.as_fd(), program].map(|fd| fd.as_raw_fd() as u32);
+    bpf(BPF_LINK_UPDATE, [link, program, 0, 0]).map(drop)
+}
