@@ -98,6 +98,6 @@ fn start() -> Run {
             request[..2].iter().all(|it| !it.is_empty() && it.iter().all(u8::is_ascii_graphic));
         let status = is_one_request.then(|| ask(&socket, request).expect("an answer"));
         assert!(status.is_none_or(|status| status < 500) && is_alive(&socket), "{status:?}");
-        status.is_some_and(|status| status < 400 || status == 409)
+        status.is_some_and(|status| status < 400 || [404, 409].contains(&status))
     })
 }
