@@ -10,6 +10,8 @@ export PATH := $(PATH):$(HOME)/.cargo/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 SEGUE := $(TARGET)/release/segue
+CARGO_TEST := cargo test --locked --workspace --no-fail-fast \
+    $(if $(SUDO),--config "target.'cfg(unix)'.runner = 'sudo'")
 SEED := 1
 SECONDS := 600
 
@@ -28,16 +30,16 @@ lint:
 	cargo clippy --locked --workspace --all-targets --features segue-fuzz/fuzzer -- --deny warnings
 	shellcheck .ci/run scripts/*.sh packaging/*.sh fuzz/*.sh lab/src/guest/*.sh
 
+# Long tests are in modules called soak.
 test: lint
-	cargo test --locked --workspace --no-fail-fast \
-	    $(if $(SUDO),--config "target.'cfg(unix)'.runner = 'sudo'")
+	$(CARGO_TEST) -- --skip soak::
 
 soak: build
-	@scripts/set-up.sh $(PEER_PACKAGES)
+	@scripts/set-up.sh $(TEST_PACKAGES)
+	$(CARGO_TEST) -- soak::
 	$(SUDO) $(SEGUE) lab run vm --moves 100
 	$(SUDO) $(SEGUE) lab run shuttle --moves 1000
 	$(SUDO) $(SEGUE) lab run faults --moves 90 --seed $(SEED)
-	$(SUDO) $(SEGUE) lab report --quick --output $(TARGET)/report
 
 # BENCH takes the options of `segue lab bench`.
 bench: build

@@ -240,7 +240,8 @@ impl Device {
     fn arm(&mut self, index: usize) -> bool {
         let log = self.log.as_mut().filter(|_| self.logging);
         let armed = self.queues[index].ring.as_mut().map_or(Ok(true), |ring| ring.arm(log));
-        self.or_fail(if self.memory.is_lost() { Err(Fault::Truncated) } else { armed }).unwrap_or(true)
+        self.or_fail(if self.memory.is_lost() { Err(Fault::Truncated) } else { armed })
+            .unwrap_or(true)
     }
 
     fn publish(&mut self, index: usize) {

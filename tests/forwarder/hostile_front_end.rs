@@ -150,51 +150,55 @@ fn a_front_end_that_stalls_in_either_direction_holds_up_no_other() {
     assert_ne!(half_a_message.ask(GET_FEATURES, &[], &[]).unwrap(), 0);
 }
 
-/// Open descriptors, and resident pages.
-fn footprint() -> (usize, usize) {
-    let memory = std::fs::read_to_string("/proc/self/statm").unwrap();
-    (
-        std::fs::read_dir("/proc/self/fd").unwrap().count(),
-        memory.split(' ').nth(1).unwrap().parse().unwrap(),
-    )
-}
+mod soak {
+    use super::*;
 
-/// It measures the whole process, so it runs itself again in one of its own.
-#[test]
-fn descriptors_and_memory_stay_flat_over_100_000_odd_messages() {
-    if std::env::var_os("ALONE").is_none() {
-        let name = "hostile_front_end::descriptors_and_memory_stay_flat_over_100_000_odd_messages";
-        let mut again = std::process::Command::new(std::env::current_exe().unwrap());
-        let result = again.args(["--exact", name]).env("ALONE", "1").output().unwrap();
-        let said = String::from_utf8_lossy(&result.stdout);
-        return assert!(said.contains("1 passed"), "{said}");
+    /// Open descriptors, and resident pages.
+    fn footprint() -> (usize, usize) {
+        let memory = std::fs::read_to_string("/proc/self/statm").unwrap();
+        (
+            std::fs::read_dir("/proc/self/fd").unwrap().count(),
+            memory.split(' ').nth(1).unwrap().parse().unwrap(),
+        )
     }
-    let (mut host, mut bystander) = host_with_bystander();
-    host.ignore_reports();
-    let (memory, event) =
-        (bystander.memory.try_clone().unwrap(), bystander.tx.call.try_clone().unwrap());
-    let word = prop_oneof![0..3u64, Just(1 << 32), Just(256 << 32), Just(4096), any::<u64>()];
-    let files = prop::collection::vec(
-        prop::sample::select(vec![memory.as_raw_fd(), event.as_raw_fd()]),
-        0..3,
-    );
-    let message = (
-        0..48u32,
-        prop_oneof![8 => Just(1u32), 1 => any::<u32>()],
-        prop::collection::vec(word, 0..6),
-        files,
-    );
-    let barrage = |count| {
-        proptest!(seeded(count), |((request, flags, body, files) in message.clone())| {
-            let socket = Socket::connect(&host.socket(2));
-            socket.post(request, flags, &body, &files).unwrap();
-            // Once this returns, the message has been served or the connection dropped.
-            let _ = socket.post(GET_FEATURES, 1, &[], &[]).and_then(|()| std::io::Read::read(&mut &socket.stream, &mut [0; 64]));
-        });
-        let last = Socket::connect(&host.socket(2));
-        (footprint(), last).0
-    };
-    let (before, after) = (barrage(2000), barrage(100_000));
-    assert!(after.0 == before.0 && after.1 < before.1 + 256, "{before:?} became {after:?}");
-    exchange(&host, &mut bystander, 0..100, |_| {});
+
+    /// It measures the whole process, so it runs itself again in one of its own.
+    #[test]
+    fn descriptors_and_memory_stay_flat_over_100_000_odd_messages() {
+        if std::env::var_os("ALONE").is_none() {
+            let name = "hostile_front_end::soak::descriptors_and_memory_stay_flat_over_100_000_odd_messages";
+            let mut again = std::process::Command::new(std::env::current_exe().unwrap());
+            let result = again.args(["--exact", name]).env("ALONE", "1").output().unwrap();
+            let said = String::from_utf8_lossy(&result.stdout);
+            return assert!(said.contains("1 passed"), "{said}");
+        }
+        let (mut host, mut bystander) = host_with_bystander();
+        host.ignore_reports();
+        let (memory, event) =
+            (bystander.memory.try_clone().unwrap(), bystander.tx.call.try_clone().unwrap());
+        let word = prop_oneof![0..3u64, Just(1 << 32), Just(256 << 32), Just(4096), any::<u64>()];
+        let files = prop::collection::vec(
+            prop::sample::select(vec![memory.as_raw_fd(), event.as_raw_fd()]),
+            0..3,
+        );
+        let message = (
+            0..48u32,
+            prop_oneof![8 => Just(1u32), 1 => any::<u32>()],
+            prop::collection::vec(word, 0..6),
+            files,
+        );
+        let barrage = |count| {
+            proptest!(seeded(count), |((request, flags, body, files) in message.clone())| {
+                let socket = Socket::connect(&host.socket(2));
+                socket.post(request, flags, &body, &files).unwrap();
+                // Once this returns, the message has been served or the connection dropped.
+                let _ = socket.post(GET_FEATURES, 1, &[], &[]).and_then(|()| std::io::Read::read(&mut &socket.stream, &mut [0; 64]));
+            });
+            let last = Socket::connect(&host.socket(2));
+            (footprint(), last).0
+        };
+        let (before, after) = (barrage(2000), barrage(100_000));
+        assert!(after.0 == before.0 && after.1 < before.1 + 256, "{before:?} became {after:?}");
+        exchange(&host, &mut bystander, 0..100, |_| {});
+    }
 }

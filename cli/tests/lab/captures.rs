@@ -22,9 +22,10 @@ impl Capture {
         output(Command::new("tshark").arg("--version"))
             .expect("this test needs tshark: apt-get install tshark");
         let file = lab.directory.join(format!("{place}.pcapng"));
-        // QEMU's migration stream is the only TCP between fabric addresses.
+        // QEMU's migration stream is the only TCP between fabric addresses. Long packets are the
+        // bulk of TCP, which would take a minute to decode.
         let command = format!(
-            "tshark -q -i any -f 'not (tcp and src net fc00::/16)' -s 200 -a duration:120 -w - >{}",
+            "tshark -q -i any -f 'not (tcp and src net fc00::/16) and less 1400' -s 200 -a duration:120 -w - >{}",
             file.display()
         );
         (Self::start(lab, place, &command, "Capture started"), file)
@@ -37,7 +38,7 @@ fn decode(file: &Path, filter: &str, fields: &[&str]) -> BTreeSet<String> {
     tshark
         .arg("-r")
         .arg(file)
-        .args(["-Y", filter, "-T", "fields"])
+        .args(["-o", "tcp.analyze_sequence_numbers:false", "-Y", filter, "-T", "fields"])
         .args(fields.iter().flat_map(|field| ["-e", field]));
     output(&mut tshark).unwrap().lines().map(|line| line.replace('\t', " ")).collect()
 }

@@ -9,6 +9,7 @@ mod guests;
 mod moves;
 mod scale;
 mod shipping;
+mod soak;
 mod stores;
 mod tools;
 mod tutorial;

@@ -17,7 +17,7 @@ fn the_demo_loses_packets_in_its_first_two_modes_and_none_in_the_last() {
 
 /// The scenario keeps its promise, and without the hold it loses packets and says so.
 #[track_caller]
-fn run_with_control(scenario: &str, in_order: bool) {
+pub fn run_with_control(scenario: &str, in_order: bool) {
     let _turn = take_turn();
     let result = segue(&format!("lab run {scenario} --json")).output().unwrap();
     let outcome = json(&result);
@@ -53,11 +53,6 @@ fn senders_everywhere_and_a_swap_lose_and_reorder_nothing() {
 #[test]
 fn moves_that_fail_lose_nothing() {
     run_with_control("abort", false);
-}
-
-#[test]
-fn killing_the_controller_in_each_phase_loses_nothing() {
-    run_with_control("controller-failover", false);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! The probe, the report and the package.
+//! The probe and the package.
 
 use std::fs;
 
@@ -36,21 +36,6 @@ fn a_probe_counts_over_icmp_and_udp_in_both_families_and_fails_on_a_loss() {
     let cut = "(sleep 0.5; ip route add blackhole 203.0.113.1) & exec segue probe 203.0.113.1 --seconds 1 --json";
     let result = lab.command("client").unwrap().args(["sh", "-c", cut]).output().unwrap();
     assert!(json(&result)["lost"] != 0 && !result.status.success());
-}
-
-/// `make soak` runs the other parts too.
-#[test]
-fn the_report_shows_that_only_the_hold_spares_syns_a_retransmission() {
-    let (_turn, directory) = (take_turn(), tempfile::tempdir().unwrap());
-    let mut command = segue("lab report --quick --part ping --part http --json --output");
-    let report = json(&command.arg(directory.path()).output().unwrap());
-    let are_zero = |part: &str, key: &str| -> Vec<_> {
-        report[part].as_array().unwrap().iter().map(|it| it[key] == 0).collect()
-    };
-    assert_eq!(are_zero("ping", "lost"), [true, false, false, true]);
-    assert_eq!(are_zero("http", "syn_retransmissions"), [true, false, false, true].repeat(2));
-    let page = fs::read_to_string(directory.path().join("report.html")).unwrap();
-    assert!(page.matches("<figure>").count() == 3 && !page.contains("NaN"));
 }
 
 #[test]

@@ -461,10 +461,9 @@ impl World {
     }
 }
 
-#[test]
-fn ten_thousand_histories_each_converge_on_one_owner() {
+fn converge(histories: usize) {
     let (mut completed, mut failed, mut duplicated) = (0, 0, 0);
-    for seed in 0..10_000 {
+    for seed in 0..histories as u64 {
         let mut world = World::new(seed);
         let calm = [0, 200, 1000][seed as usize % 3];
         (0..1500).for_each(|_| world.step(calm));
@@ -477,7 +476,19 @@ fn ten_thousand_histories_each_converge_on_one_owner() {
         duplicated += fleet.vms().iter().filter(|vm| !vm.duplicates.is_empty()).count();
     }
     assert!(
-        completed > 5000 && failed > 5000 && duplicated > 100,
+        completed.min(failed) > histories / 2 && duplicated > histories / 100,
         "too tame: {completed}, {failed}, {duplicated}"
     );
+}
+
+#[test]
+fn a_thousand_histories_each_converge_on_one_owner() {
+    converge(1000);
+}
+
+mod soak {
+    #[test]
+    fn ten_thousand_histories_each_converge_on_one_owner() {
+        super::converge(10_000);
+    }
 }

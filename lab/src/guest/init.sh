@@ -24,10 +24,15 @@ if [ -z "${FOREIGN:-}" ]; then
     # The driver would use only as many queue pairs as there are CPUs.
     queues=$(ethtool -l eth0 | awk '/^Combined/ { print $2; exit }')
     [ "$queues" = 1 ] || ethtool -L eth0 combined "$queues"
+    # At its usual pace, duplicate address detection takes a third of the boot.
+    pace=/proc/sys/net/ipv6/neigh/eth0/retrans_time_ms
+    echo 200 >$pace
+    echo 0 >/proc/sys/net/ipv6/conf/eth0/router_solicitation_delay
     dhcpcd --nobackground --quiet --script /lease.sh eth0 &
     until [ -e /run/bound4 ] && [ -e /run/bound6 ]; do
         sleep 0.1
     done
+    echo 1000 >$pace
 fi
 
 segue lab agent "${CONSOLE_ADDRESS:-::1}" &
