@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueEnum};
-use segue_api::{config::ConfigFile, report::Upgrade};
+use segue_api::{client::Client, config::ConfigFile, report::Upgrade};
 use segue_forwarder::daemon::Launch;
 use segue_lab::block_on;
 
@@ -99,8 +99,27 @@ pub async fn reload(at: Forwarder, output: Output) -> anyhow::Result<()> {
     output.result(&serde_json::json!({"reloaded": true}), || "Reloaded".into())
 }
 
-pub async fn upgrade(at: Forwarder, output: Output) -> anyhow::Result<()> {
-    let upgrade = at.client().upgrade().await?;
+#[derive(Args)]
+pub struct UpgradeArguments {
+    #[command(flatten)]
+    at: Forwarder,
+    /// Find the socket in the daemon's configuration instead
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+pub async fn upgrade(
+    UpgradeArguments { at, config }: UpgradeArguments,
+    output: Output,
+) -> anyhow::Result<()> {
+    let client = match config.as_deref().map(ConfigFile::read).transpose()? {
+        None => at.client(),
+        Some(file) if file.keys()?.contains("outside") => {
+            Client::local(segue_gateway::Config::load(&file)?.as_ref().socket.clone())
+        }
+        Some(file) => Client::local(segue_host::Config::load(&file)?.as_ref().socket.clone()),
+    };
+    let upgrade = client.upgrade().await?;
     output.result(&upgrade, || {
         let Upgrade { pid, version, gap_us, held } = &upgrade;
         let gap_ms = *gap_us as f64 / 1000.0;

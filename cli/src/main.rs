@@ -52,7 +52,7 @@ enum Command {
     /// Have the host or gateway on this machine read its configuration file again
     Reload(access::Forwarder),
     /// Replace the host or gateway on this machine with the program on disk, losing no packet
-    Upgrade(access::Forwarder),
+    Upgrade(daemons::UpgradeArguments),
     /// Check this machine, and say how to mend it
     Doctor(doctor::DoctorArguments),
     /// Make the networks and VMs those of a file
@@ -110,7 +110,7 @@ fn main() -> ExitCode {
         Command::Certs(arguments) => succeed(access::certs(arguments, output)),
         Command::Show(arguments) => succeed(block_on(show::show(arguments, output))),
         Command::Reload(at) => succeed(block_on(daemons::reload(at, output))),
-        Command::Upgrade(at) => succeed(block_on(daemons::upgrade(at, output))),
+        Command::Upgrade(arguments) => succeed(block_on(daemons::upgrade(arguments, output))),
         Command::Doctor(arguments) => block_on(doctor::doctor(arguments, output)),
         Command::Apply(arguments) => succeed(block_on(apply::apply(arguments, output))),
         Command::Network(arguments) => succeed(block_on(networks::network(arguments, output))),

@@ -10,7 +10,7 @@ use crate::output::{Output, progress, row, table};
 
 #[derive(Args)]
 pub struct ReportArguments {
-    /// One run of each workload, rather than ten
+    /// One run of each workload, rather than five
     #[arg(long)]
     quick: bool,
     /// Run only this part; may be repeated

@@ -10,7 +10,7 @@ use std::{
 use segue_api::{
     Block, Function, Location, Locator, MoveId, Name, Network, NetworkId,
     config::{ConfigError, ConfigFile},
-    link::{Gateways, Hello, Order, Placement, PortState, Replica, ToController},
+    link::{Gateways, Hello, Order, Placement, PortState, QemuOrder, Replica, ToController},
 };
 use segue_forwarder::{
     daemon::{Outbox, Role},
@@ -49,6 +49,7 @@ pub struct Legacy {
     homes: HashMap<Name, WorkerId>,
     admitted: HashSet<Name>,
     gateways: Chosen,
+    orders: Vec<(Name, QemuOrder)>,
 }
 
 pub struct Host {
@@ -72,6 +73,8 @@ pub struct Host {
     advertised: u64,
     /// What of a [`Legacy`] waits for the tables.
     inherited: (HashSet<Name>, Chosen),
+    /// And what waits for the work to begin.
+    inherited_orders: Vec<(Name, QemuOrder)>,
 }
 
 impl Host {
@@ -88,6 +91,7 @@ impl Host {
             networks: HashMap::new(),
             gateways: GatewayChoice::default(),
             locals: HashMap::new(),
+            inherited_orders: Vec::new(),
             counts: HashMap::new(),
             homes: HashMap::new(),
             relaying_until: HashMap::new(),
@@ -336,6 +340,9 @@ impl Role for Host {
     }
 
     async fn attend(&mut self, outbox: &Outbox) {
+        for (vm, order) in self.inherited_orders.drain(..) {
+            self.driver.start(vm, order, outbox.clone());
+        }
         let states = self.vhost.states.clone();
         tokio::select! {
             () = states.changed() => self.report_ports(outbox),
@@ -349,7 +356,11 @@ impl Role for Host {
     }
 
     fn is_settled(&self) -> bool {
-        !self.driver.is_launching()
+        !self.driver.unfinished().any(|(_, order)| matches!(order, QemuOrder::Listen { .. }))
+    }
+
+    fn is_awaited(&self) -> bool {
+        self.locals.values().any(|it| matches!(it.placement.location, Location::Moving { .. }))
     }
 
     fn suspend(&mut self) -> anyhow::Result<Legacy> {
@@ -366,11 +377,13 @@ impl Role for Host {
             homes: self.homes.clone(),
             admitted: admitted.map(|(vm, _)| vm.clone()).collect(),
             gateways: self.gateways.chosen(),
+            orders: self.driver.unfinished().collect(),
         })
     }
 
     fn inherit(&mut self, legacy: Legacy) -> anyhow::Result<()> {
         (self.homes, self.inherited) = (legacy.homes, (legacy.admitted, legacy.gateways));
+        self.inherited_orders = legacy.orders;
         Ok(self.vhost.inherit(legacy.front_ends)?)
     }
 
@@ -386,5 +399,21 @@ impl Role for Host {
         }
         admitted.iter().for_each(|vm| self.admit(vm));
         self.vhost.reopen(self.locals.iter().map(|(vm, it)| (vm.clone(), it.port)).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_hosts_part_of_hand_over_format_1_is_read() {
+        let sample = serde_json::json!({
+            "front_ends": {"sockets": [], "reports": []},
+            "homes": {"a": 1},
+            "admitted": ["a"],
+            "orders": [["a", {"to": "send", "id": 1, "address": "[fc00::1]:1"}]],
+            "gateways": {"used": ["fc00:0:101::/48"], "turning": "fc00:0:101::/48"},
+        });
+        let legacy: super::Legacy = serde_json::from_value(sample.clone()).unwrap();
+        assert_eq!(serde_json::to_value(legacy).unwrap(), sample);
     }
 }

@@ -17,7 +17,11 @@ use segue_api::{
 };
 use segue_forwarder::daemon::Outbox;
 use serde_json::{Value, json};
-use tokio::{task::JoinHandle, time::sleep};
+use tokio::{
+    process::{Child, Command},
+    task::JoinHandle,
+    time::sleep,
+};
 
 use crate::Hypervisor;
 
@@ -35,9 +39,9 @@ impl Driver {
         Self { hypervisor: Arc::new(hypervisor), busy: HashMap::new() }
     }
 
-    pub fn is_launching(&self) -> bool {
-        let mut busy = self.busy.values().filter(|(_, task)| !task.is_finished());
-        busy.any(|(order, _)| matches!(order, QemuOrder::Listen { .. }))
+    pub fn unfinished(&self) -> impl Iterator<Item = (Name, QemuOrder)> {
+        let busy = self.busy.iter().filter(|(_, (_, task))| !task.is_finished());
+        busy.map(|(vm, (order, _))| (vm.clone(), order.clone()))
     }
 
     pub fn start(&mut self, vm: Name, order: QemuOrder, outbox: Outbox) {
@@ -113,15 +117,10 @@ async fn launch(command: &[String], vm: &Name, qmp: &Path) -> io::Result<Value> 
     let failed = |why: &dyn std::fmt::Display| {
         io::Error::other(format!("the launch command {:?} failed: {why}", command[0]))
     };
-    let mut child = tokio::process::Command::new(&command[0]);
+    let mut child = Command::new(&command[0]);
     // In a group of its own, so that Ctrl-C for this daemon does not end a VM.
-    let mut child = child
-        .args(&command[1..])
-        .arg(vm.as_str())
-        .stdin(Stdio::null())
-        .process_group(0)
-        .spawn()
-        .map_err(|error| failed(&error))?;
+    child.args(&command[1..]).arg(vm.as_str()).stdin(Stdio::null()).process_group(0);
+    let mut child = spawn_without_capabilities(&mut child).map_err(|error| failed(&error))?;
     let start = Instant::now();
     loop {
         if let Some(status) = child.try_wait()?.filter(|status| !status.success()) {
@@ -132,6 +131,17 @@ async fn launch(command: &[String], vm: &Name, qmp: &Path) -> io::Result<Value> 
             result => return result.map_err(|error| failed(&error)),
         }
     }
+}
+
+/// Ambient capabilities belong to a thread, and this one keeps them for the next upgrade.
+fn spawn_without_capabilities(command: &mut Command) -> io::Result<Child> {
+    let runtime = tokio::runtime::Handle::current();
+    let spawn = || {
+        let _inside = runtime.enter();
+        rustix::thread::clear_ambient_capability_set()?;
+        command.spawn()
+    };
+    std::thread::scope(|scope| scope.spawn(spawn).join().unwrap_or(Err(ErrorKind::Other.into())))
 }
 
 async fn send(qmp: &Path, to: SocketAddrV6, progress: impl Fn(Progress)) -> io::Result<()> {
@@ -197,5 +207,25 @@ async fn quit_if(qmp: &Path, state: &str) {
             Ok(status) if status["status"] == "finish-migrate" => sleep(POLL_INTERVAL).await,
             _ => return,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rustix::thread::{self, CapabilitySet};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_launched_command_gets_none_of_the_daemons_capabilities() {
+        let sets = thread::capabilities(None).unwrap();
+        let inheritable = CapabilitySet::NET_RAW;
+        thread::set_capabilities(None, thread::CapabilitySets { inheritable, ..sets })
+            .expect("this test needs root");
+        thread::configure_capability_in_ambient_set(inheritable, true).unwrap();
+        let mut has_none = Command::new("grep");
+        has_none.args(["-q", "^CapAmb:.0*$", "/proc/self/status"]);
+        assert!(spawn_without_capabilities(&mut has_none).unwrap().wait().await.unwrap().success());
+        assert!(!has_none.status().await.unwrap().success());
     }
 }

@@ -67,6 +67,11 @@ pub trait Role {
         true
     }
 
+    /// A QEMU may need an answer at any moment, and its VM is paused until it has one.
+    fn is_awaited(&self) -> bool {
+        false
+    }
+
     /// Changes nothing from now on.
     fn suspend(&mut self) -> anyhow::Result<Self::Legacy>;
 
@@ -152,10 +157,14 @@ impl<R: Role> Follower<R> {
             }
             _ => {}
         }
-        if self.tables.takes_snapshot() {
-            outbox.send(ToController::Resend);
-        }
+        self.renew_tables();
         Ok(())
+    }
+
+    pub fn renew_tables(&mut self) {
+        if self.tables.takes_snapshot() {
+            self.state.outbox.send(ToController::Resend);
+        }
     }
 }
 

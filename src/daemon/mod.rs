@@ -11,7 +11,7 @@ mod start;
 mod status;
 mod tables;
 mod take_over;
-mod upgrade;
+pub(crate) mod upgrade;
 
 use std::{
     collections::BTreeMap,
@@ -195,12 +195,18 @@ impl Daemon {
             result = self.control(&mut follower, inbox, requests, target) => result?,
             result = socket::terminated() => return Ok(result?),
         };
-        tracing::info!(upgrade.pid, upgrade.version, upgrade.gap_us, upgrade.held, "handed over");
-        service::notify(&format!("MAINPID={}", upgrade.pid));
-        drop((leave, reply.send(Ok(upgrade))));
+        match &upgrade {
+            Ok(Upgrade { pid, version, gap_us, held }) => {
+                tracing::info!(pid, version, gap_us, held, "handed over");
+                service::notify(&format!("MAINPID={pid}"));
+            }
+            Err(why) => tracing::error!("{why}"),
+        }
+        let status = upgrade.is_err().into();
+        drop((leave, reply.send(upgrade)));
         let _ = tokio::time::timeout(FAREWELL, server).await;
         // Nothing may be dropped: the sockets' files and the guests are the successor's.
-        std::process::exit(0)
+        std::process::exit(status)
     }
 
     /// Returns once it has handed over, with whoever asked for that.
@@ -210,7 +216,7 @@ impl Daemon {
         mut inbox: mpsc::Receiver<dialler::Incoming>,
         mut requests: mpsc::Receiver<Request>,
         target: watch::Sender<dialler::Target>,
-    ) -> anyhow::Result<(Upgrade, Reply<Upgrade>)> {
+    ) -> anyhow::Result<(upgrade::Answer<Upgrade>, Reply<Upgrade>)> {
         let mut hangups = signal(SignalKind::hangup())?;
         loop {
             let request = tokio::select! {

@@ -9,7 +9,7 @@ use std::{
     collections::HashMap,
     fs::{self, File},
     io::{self, BufRead, BufReader, Write},
-    os::unix::fs::OpenOptionsExt,
+    os::unix::fs::{MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
     time::{Duration, Instant},
 };
@@ -209,6 +209,10 @@ impl Tables {
     pub fn takes_snapshot(&mut self) -> bool {
         match &mut self.state {
             State::Failed { since, .. } if since.elapsed() > RETRY => *since = Instant::now(),
+            State::Current(file) if file.metadata().is_ok_and(|it| it.nlink() == 0) => {
+                let why = format!("{} has been removed; try again", self.path.display());
+                self.state = State::Failed { why, since: Instant::now() };
+            }
             State::Current(_) if self.changes > MIN_CHANGES + self.placements / 4 => {
                 self.changes = 0
             }
@@ -220,12 +224,7 @@ impl Tables {
     /// Fails unless the file has what is in force.
     pub fn require_current(&self) -> anyhow::Result<()> {
         match &self.state {
-            State::Empty => Ok(()),
-            State::Current(file) => {
-                let is_there = std::os::unix::fs::MetadataExt::nlink(&file.metadata()?) > 0;
-                ensure!(is_there, "{} has been removed", self.path.display());
-                Ok(())
-            }
+            State::Empty | State::Current(_) => Ok(()),
             State::Receiving(_) => anyhow::bail!("the controller is sending the tables; try again"),
             State::Failed { why, .. } => anyhow::bail!("{why}"),
         }

@@ -30,7 +30,7 @@ const FLAG: &str = "--take-over";
 /// For the successor to start, and to read the tables.
 const START_PATIENCE: Duration = Duration::from_secs(10);
 pub(super) const TABLES_PATIENCE: Duration = Duration::from_secs(20);
-/// For its answer while nothing is forwarded.
+/// For its answer while nothing is forwarded, or while a QEMU may be waiting.
 const HALT_PATIENCE: Duration = Duration::from_secs(1);
 /// For a moment at which the workers can halt.
 const SETTLE_PATIENCE: Duration = Duration::from_secs(5);
@@ -39,14 +39,14 @@ const MAX_ROUNDS: usize = 4096;
 
 /// The successor's first message. Its form never changes.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Greeting {
+pub(crate) struct Greeting {
     pub formats: Vec<u32>,
     pub version: String,
 }
 
 /// What a daemon opens when it starts.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Fixtures {
+pub(crate) struct Fixtures {
     pub format: u32,
     pub fixed: Fixed,
     pub status: Fd,
@@ -57,7 +57,7 @@ pub(super) struct Fixtures {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Control<T> {
+pub(crate) struct Control<T> {
     /// The tables have been confirmed by the controller.
     pub confirmed: bool,
     pub role: T,
@@ -129,24 +129,30 @@ impl Drop for Successor {
 }
 
 impl Daemon {
-    /// After a success this process must end, without dropping anything. After a failure it is as it
-    /// was.
+    /// After a failure this process is as it was. Otherwise it must end, without dropping anything,
+    /// whatever has become of its successor.
     pub(super) async fn upgrade(
         &self,
         follower: &mut Follower<impl Role>,
-    ) -> anyhow::Result<Upgrade> {
-        let outcome = self.hand_over(follower).await;
+    ) -> anyhow::Result<Answer<Upgrade>> {
+        follower.renew_tables();
+        follower.tables.require_current()?;
+        let mut successor = Successor::start(&self.program)?;
+        let outcome = self.hand_over(follower, &mut successor).await;
         if outcome.is_err() {
             self.workers.each(Forwarder::resume);
             follower.role.proceed();
+            drop(successor);
             self.programs.iter().try_for_each(|program| program.attach())?;
         }
         outcome
     }
 
-    async fn hand_over(&self, follower: &mut Follower<impl Role>) -> anyhow::Result<Upgrade> {
-        follower.tables.require_current()?;
-        let mut successor = Successor::start(&self.program)?;
+    async fn hand_over(
+        &self,
+        follower: &mut Follower<impl Role>,
+        successor: &mut Successor,
+    ) -> anyhow::Result<Answer<Upgrade>> {
         let Greeting { formats, version } = successor.expect(START_PATIENCE).await?;
         ensure!(
             formats.contains(&FORMAT),
@@ -165,12 +171,13 @@ impl Daemon {
         let are_settled = || self.workers.each(|it| it.plane.is_settled()).into_iter().all(|it| it);
         until(|| (follower.role.is_settled() && are_settled()).then_some(())).await?;
         let control = Control { confirmed: follower.confirmed, role: follower.role.suspend()? };
-        successor.tell(&control, TABLES_PATIENCE).await?;
+        let patience = if follower.role.is_awaited() { HALT_PATIENCE } else { TABLES_PATIENCE };
+        successor.tell(&control, patience).await?;
 
         for round in 0..MAX_ROUNDS {
             let traffic =
                 self.workers.each(move |it| it.plane.traffic_round(round == 0, ROUND_BYTES));
-            successor.tell(&traffic, START_PATIENCE).await?;
+            successor.tell(&traffic, patience).await?;
             if traffic.iter().all(|traffic| traffic.bytes() < ROUND_BYTES / 8) {
                 break;
             }
@@ -183,10 +190,12 @@ impl Daemon {
         Successor::explain(successor.channel.send(&()).map(Ok))?;
         let pid = successor.child.take().map_or(0, |child| child.id());
         // It may have touched the rings by now, so there is no way back, whatever it says.
-        let confirmed = Successor::explain::<()>(successor.channel.receive());
+        let confirmed = successor.channel.receive::<Answer<()>>().map_err(|error| error.kind());
+        if let Err(ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset) = confirmed {
+            return Ok(Err("the new process took over and ended; start the daemon again".into()));
+        }
         let gap_us = halted.elapsed().as_micros() as u64;
-        let _ = confirmed.map_err(|error| tracing::warn!("after the hand-over: {error}"));
-        Ok(Upgrade { pid, version, gap_us, held: held.into_iter().sum::<usize>() as u64 })
+        Ok(Ok(Upgrade { pid, version, gap_us, held: held.into_iter().sum::<usize>() as u64 }))
     }
 }
 
@@ -207,7 +216,10 @@ fn halt(workers: &Workers) -> Option<Instant> {
     workers.each(|forwarder| forwarder.plane.halted = true);
     // What they have handed to one another is finished. A round without a packet shows that.
     let finish = |it: &mut Forwarder| it.poll(Instant::now()) == 0 && it.plane.is_still();
-    if (0..32).any(|_| workers.each(finish).into_iter().all(|is_still| is_still)) {
+    // In that round one may still hand a parcel to another that has had its turn.
+    let stays = |it: &mut Forwarder| it.plane.is_still();
+    let all = |answers: Vec<bool>| answers.into_iter().all(|it| it);
+    if (0..32).any(|_| all(workers.each(finish)) && all(workers.each(stays))) {
         return Some(start);
     }
     workers.each(Forwarder::resume);

@@ -5,6 +5,8 @@
 
 mod attachments;
 mod channel;
+#[cfg(test)]
+mod tests;
 
 pub use self::{
     attachments::{Blob, Fd},

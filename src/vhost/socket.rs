@@ -136,7 +136,16 @@ impl Socket {
         self.front_end = match std::mem::replace(&mut self.front_end, FrontEnd::Absent) {
             FrontEnd::Inherited(stream, terms, state) => {
                 let mut session = session()?;
-                terms.requests().into_iter().try_for_each(|it| session.serve(it).map(drop))?;
+                let replay =
+                    terms.requests().into_iter().try_for_each(|it| session.serve(it).map(drop));
+                // One that has truncated its memory must not stand in the way of the others.
+                let kind =
+                    replay.as_ref().err().and_then(|it| it.downcast_ref().map(io::Error::kind));
+                if kind == Some(io::ErrorKind::UnexpectedEof) {
+                    tracing::warn!(socket = %self.path.display(), "dropping a front end whose memory has shrunk");
+                    return Ok(());
+                }
+                replay?;
                 session.state = state;
                 FrontEnd::Served(Connection { stream, session })
             }

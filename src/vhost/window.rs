@@ -36,9 +36,8 @@ impl Window {
         let size = file.0.metadata()?.len();
         let end =
             offset.checked_add(len).filter(|&end| len > 0 && end <= size).ok_or_else(|| {
-                io::Error::other(format!(
-                    "{len} bytes at offset {offset} do not fit a file of {size}"
-                ))
+                let why = format!("{len} bytes at offset {offset} do not fit a file of {size}");
+                io::Error::new(io::ErrorKind::UnexpectedEof, why)
             })?;
         // From the start of the file, because `offset` need not be aligned to a (huge) page.
         let mapping = Mapping::new(file, end as usize)?;

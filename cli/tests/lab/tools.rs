@@ -143,7 +143,7 @@ fn reloaded(lab: &TestLab) {
         &format!("printf 'advertise_s = 4\\n[hold]\\npackets = 70000\\n' >> {file}; segue reload"),
     );
     assert_eq!(limit(), 70_000);
-    lab.sh("vm1", "timeout 20 tcpdump -c 1 -i eth0 'icmp6 and ip6[40] == 134'");
+    lab.sh("vm1", "timeout 20 tcpdump -n -c 1 -i eth0 'icmp6 and ip6[40] == 134'");
 
     let edit = |how: &str| format!("sed -i '{how}' {file}; segue reload");
     let said = lab.complaint("host1", &edit("s/70000/80000/; s/mtu = 1500/mtu = 1400/"));

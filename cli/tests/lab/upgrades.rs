@@ -2,9 +2,24 @@
 
 use std::{fs, os::unix::fs::PermissionsExt};
 
-use segue_lab::wait_until;
+use segue_api::client::NewVm;
+use segue_lab::{block_on, wait_until};
+use segue_testkit::{FrontEnd, Nic, Socket, eventually};
 
 use super::*;
+
+/// Puts a script in the place of the daemons' program.
+fn install(lab: &Lab, script: &str) {
+    let program = lab.directory.join("bin/segue");
+    fs::remove_file(&program).unwrap();
+    fs::write(&program, format!("#!/bin/sh\n{script}\n")).unwrap();
+    fs::set_permissions(&program, fs::Permissions::from_mode(0o755)).unwrap();
+}
+
+fn killed_at_answer(number: u8) -> String {
+    let inject = format!("-e trace=sendto -e inject=sendto:signal=KILL:when={number}");
+    format!("exec strace -D -o /dev/null {inject} {SEGUE} \"$@\"")
+}
 
 #[test]
 fn upgrades_lose_nothing_even_in_the_middle_of_a_move_and_a_restart_does() {
@@ -23,12 +38,8 @@ fn upgrades_lose_nothing_even_in_the_middle_of_a_move_and_a_restart_does() {
 fn the_old_process_carries_on_after_any_failure_of_the_new_one_and_a_crash_needs_no_controller() {
     let lab = up(Options { segue_listens: true, ..Options::default() });
     let (flows, pid) = (lab.both_ways(), lab.pid("host1").unwrap());
-    let (program, config) = (lab.directory.join("bin/segue"), lab.directory.join("host1.toml"));
-    let install = |script: &str| {
-        fs::remove_file(&program).unwrap();
-        fs::write(&program, format!("#!/bin/sh\n{script}\n")).unwrap();
-        fs::set_permissions(&program, fs::Permissions::from_mode(0o755)).unwrap();
-    };
+    let config = lab.directory.join("host1.toml");
+    let install = |script: &str| install(&lab, script);
     let refused = |complaint: &str| {
         let said = lab.upgrade("host1").unwrap_err().to_string();
         assert!(said.contains(complaint) && said.contains("carries on"), "{said}");
@@ -42,8 +53,7 @@ fn the_old_process_carries_on_after_any_failure_of_the_new_one_and_a_crash_needs
     refused("version 9.0 reads hand-over formats [99]");
     // It is killed in place of each of its answers, the last of which the halted workers wait for.
     for answer in 2..=5 {
-        let inject = format!("-e trace=sendto -e inject=sendto:signal=KILL:when={answer}");
-        install(&format!("exec strace -D -o /dev/null {inject} {SEGUE} \"$@\""));
+        install(&killed_at_answer(answer));
         refused("has ended");
     }
     install(&format!("exec {SEGUE} \"$@\""));
@@ -64,6 +74,33 @@ fn the_old_process_carries_on_after_any_failure_of_the_new_one_and_a_crash_needs
     wait_until("the guest is back", 20, || Ok(is_up().then_some(()))).unwrap();
     lab.sh("client", "ping -c 1 -w 20 2001:db8:1::1");
     assert_whole(lab.both_ways());
+}
+
+#[test]
+fn an_upgrade_gets_past_truncated_memory_and_removed_tables_and_tells_of_a_late_end() {
+    let lab = up(Options { vms: 0, segue_listens: true, ..Options::default() });
+    let _guests = [1, 2].map(|number| {
+        let vm = NewVm { vm: segue_testkit::vm(number), host: "host1".parse().ok() };
+        block_on(lab.controller().add_vm(&vm)).unwrap();
+        let path = lab.directory.join(format!("host1/vm{number}.sock"));
+        eventually(|| path.exists());
+        let mut guest = FrontEnd::new(Socket::connect(&path), vm.vm.mac, Nic::default());
+        guest.start();
+        (number == 1).then(|| guest.memory.set_len(0).unwrap());
+        guest
+    });
+    lab.sh("host1", &format!("rm {}/host1.tables", lab.directory.display()));
+    assert!(lab.upgrade("host1").unwrap_err().to_string().contains("has been removed"));
+    eventually(|| lab.upgrade("host1").is_ok());
+    let ports = lab.report("host1").unwrap().ports;
+    let up: Vec<_> = ports.iter().filter(|it| it.link_up).map(|it| it.vm.as_str()).collect();
+    assert_eq!(up, ["vm2"]);
+
+    install(&lab, &killed_at_answer(6));
+    let config = lab.directory.join("host1.toml");
+    let script = format!("! {SEGUE} upgrade --socket /none --config {} 2>&1", config.display());
+    assert!(lab.sh("host1", &script).contains("took over and ended"));
+    eventually(|| lab.pid("host1").unwrap().is_none());
 }
 
 #[test]

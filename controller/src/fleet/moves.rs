@@ -192,7 +192,15 @@ impl Fleet {
             if let Some(report) = self.sighting(vm, &from).cloned() {
                 self.port_changed(vm, &from, report.state, report.since_us);
             }
-            self.proceed(vm);
+            match vm.cancelled {
+                true => self.order(vm, &from, Order::Qemu(QemuOrder::Cancel)),
+                false => self.proceed(vm),
+            }
+        }
+        if let Some(Moving { record, driven: true, .. }) = vm.stored.moving.as_deref()
+            && (record.phase, &record.to) == (Phase::Aborting, host)
+        {
+            self.order(vm, host, Order::Qemu(QemuOrder::Discard));
         }
     }
 

@@ -68,7 +68,7 @@ pub fn run(setting: &Setting<'_>, directory: &Path) -> anyhow::Result<Report> {
     let cannot_write = || format!("cannot write to {}", directory.display());
     fs::create_dir_all(directory).with_context(cannot_write)?;
 
-    let (version, repeats) = (env!("CARGO_PKG_VERSION"), if setting.quick { 1 } else { 10 });
+    let (version, repeats) = (env!("CARGO_PKG_VERSION"), if setting.quick { 1 } else { 5 });
     let mut report = Report { version, machine: machine()?, repeats, ..Report::default() };
     let up = |options| Lab::up(setting.lab, setting.program, options, setting.progress);
     if servers || wants("ping") || wants("sweep") {
