@@ -50,8 +50,13 @@ fn cost(criterion: &mut Criterion<Cycles>) {
 
 /// Sends at `rate` through a pause. Returns how many packets the guest then misses.
 fn lost(hold_packets: usize, rate: u64, pause: Duration) -> u64 {
-    let limits =
-        HoldLimits { packets: hold_packets, bytes: 4 << 30, expiry_ms: u32::MAX, pause_ms: 0 };
+    let limits = HoldLimits {
+        packets: hold_packets,
+        bytes: 4 << 30,
+        expiry_ms: u32::MAX,
+        pause_ms: 0,
+        release_rate: 0,
+    };
     let mut host = HostRig::with(2, limits, Cable::default());
     let mut guest = host.connect(1, moving(1, 2, Mode::ZeroLoss), Nic::default());
     let (packet, start, mut sent) = (arriving(64), Instant::now(), 0);

@@ -81,16 +81,19 @@ struct HoldSection {
     pause_ms: Spanned<u32>,
     memory_mib: Spanned<usize>,
     expiry_ms: Spanned<u32>,
+    release_rate: Spanned<u32>,
 }
 
 impl Default for HoldSection {
     fn default() -> Self {
-        let HoldLimits { packets, pause_ms, bytes, expiry_ms } = HoldLimits::default();
+        let HoldLimits { packets, pause_ms, bytes, expiry_ms, release_rate } =
+            HoldLimits::default();
         Self {
             packets: unspanned(packets),
             pause_ms: unspanned(pause_ms),
             memory_mib: unspanned(bytes >> 20),
             expiry_ms: unspanned(expiry_ms),
+            release_rate: unspanned(release_rate),
         }
     }
 }
@@ -112,6 +115,7 @@ impl Config {
             pause_ms: file.within("pause_ms", &hold.pause_ms, 0, 3_600_000)?,
             bytes: file.within("memory_mib", &hold.memory_mib, 1, 1 << 20)? << 20,
             expiry_ms: file.within("expiry_ms", &hold.expiry_ms, 1, 3_600_000)?,
+            release_rate: file.within("release_rate", &hold.release_rate, 0, 100_000_000)?,
         };
         let hypervisor = Hypervisor {
             advertise_s: file.within("advertise_s", &ports.advertise_s, 4, 1800)?,

@@ -10,6 +10,7 @@ mod fib;
 mod gates;
 mod locations;
 mod meta;
+mod pace;
 mod port;
 mod ports;
 mod table;
@@ -130,7 +131,7 @@ impl graph::State for Plane {
 impl Plane {
     /// How often held packets are checked for expiry while nothing else happens.
     const EXPIRY_CHECK: Duration = Duration::from_millis(100);
-    /// How often a busy uplink or worker is asked again.
+    /// How often a busy uplink or worker is asked again, and a paced release goes on.
     const TRANSMIT_RETRY: Duration = Duration::from_millis(1);
 
     pub fn new(settings: Settings, uplinks: Uplinks, fib: Fib, crew: Crew) -> Self {
@@ -230,6 +231,8 @@ impl Plane {
             Some(Self::TRANSMIT_RETRY)
         } else if !may_wait || self.tours.held() > 0 || !self.errors.is_empty() {
             Some(Duration::ZERO)
+        } else if self.ports.is_pacing() {
+            Some(Self::TRANSMIT_RETRY)
         } else {
             (self.held() > 0).then_some(Self::EXPIRY_CHECK)
         }

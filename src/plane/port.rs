@@ -19,7 +19,7 @@ use std::{
 use segue_api::{Mac, Network, Packets, Vm, link::Tag, report::PortReport};
 use serde::{Deserialize, Serialize};
 
-use super::{Batch, Bucket, Packet, PortId, WorkerId, errors::ErrorLimit};
+use super::{Batch, Bucket, HoldLimits, Packet, PortId, WorkerId, errors::ErrorLimit, pace::Pace};
 use crate::{
     ethernet,
     graph::DropReason,
@@ -115,6 +115,7 @@ pub struct Port {
     /// A packet has been relayed along the policy that is in force.
     has_relayed: bool,
     pub(super) queue: Hold,
+    pub(super) pace: Pace,
     /// When the guest last sent something, for as long as it is polled.
     pub(super) polled: Option<Instant>,
     /// The port in whose queue a packet of this guest last had to wait, and when.
@@ -146,6 +147,7 @@ impl Port {
             tag: Tag::default(),
             recalled: None,
             queue: Hold::new(hold_packets),
+            pace: Pace::default(),
             polled: None,
             behind: None,
             closing: false,
@@ -309,14 +311,22 @@ impl Port {
         &mut self,
         batch: &mut Batch<'_>,
         relay_room: &mut usize,
-        is_expired: impl Fn(Millis) -> bool,
+        limits: &HoldLimits,
+        now: Millis,
         memory: &mut HoldMemory,
     ) {
+        if limits.release_rate == 0 || !self.device.link_up() {
+            self.pace.keep(0, now);
+        } else if !self.pace.is_running() && !self.counts.is_settled() {
+            self.pace.keep(self.queue.len(), now);
+        }
+        let kept = self.pace.advance(limits.release_rate, now);
         while batch.room() > 0
             && let Some((bytes, since)) = self.queue.front()
         {
             let outcome = match (self.device.link_up(), self.fate()) {
-                _ if is_expired(since) => Err(DropReason::HoldExpired),
+                _ if now.since(since) > limits.expiry_ms => Err(DropReason::HoldExpired),
+                (true, _) if self.queue.len() <= kept => break,
                 (true, _) if marker::token(bytes).is_some() => Err(DropReason::StrayMarker),
                 (true, _) => match deliver(&mut self.device, self.vm.mac, bytes) {
                     Ok(Delivery::Done) => {
@@ -349,6 +359,9 @@ impl Port {
             self.recalled =
                 self.recalled.and_then(|(left, source)| (left > 1).then(|| (left - 1, source)));
             self.queue.pop(memory);
+        }
+        if self.queue.is_empty() {
+            self.pace.keep(0, now);
         }
         self.device.flush();
     }

@@ -41,11 +41,13 @@ pub struct HoldLimits {
     /// For all ports together.
     pub bytes: usize,
     pub expiry_ms: u32,
+    /// The packets a second by which a released hold shrinks. 0 is no limit.
+    pub release_rate: u32,
 }
 
 impl Default for HoldLimits {
     fn default() -> Self {
-        Self { packets: 8192, pause_ms: 2000, bytes: 256 << 20, expiry_ms: 10_000 }
+        Self { packets: 8192, pause_ms: 2000, bytes: 256 << 20, expiry_ms: 10_000, release_rate: 0 }
     }
 }
 
@@ -358,19 +360,13 @@ impl Ports {
         locations: &mut Locations,
         now: Millis,
     ) {
-        let expiry_ms = self.limits.expiry_ms;
         for _ in 0..self.backlog.len() {
             if batch.room() == 0 {
                 break;
             }
             let Some(id) = self.backlog.pop_front() else { break };
             let Some(port) = slot(&mut self.slots, id) else { continue };
-            port.drain(
-                batch,
-                &mut relay_room,
-                |since| now.since(since) > expiry_ms,
-                &mut self.memory,
-            );
+            port.drain(batch, &mut relay_room, &self.limits, now, &mut self.memory);
             if !port.queue.is_empty() {
                 self.backlog.push_back(id);
             } else if port.closing {
@@ -384,10 +380,14 @@ impl Ports {
         self.polled.is_empty()
             && self.backlog.iter().all(|&id| {
                 slot(&mut self.slots, id).is_none_or(|port| match port.device.link_up() {
-                    true => port.device.arm_for_buffers(),
+                    true => port.pace.is_running() || port.device.arm_for_buffers(),
                     false => port.fate() == WhenDown::Hold,
                 })
             })
+    }
+
+    pub(super) fn is_pacing(&self) -> bool {
+        self.backlog.iter().filter_map(|&id| self.get(id)).any(|port| port.pace.is_running())
     }
 
     pub fn held(&self) -> usize {

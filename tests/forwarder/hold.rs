@@ -39,6 +39,23 @@ fn link_up_releases_100_000_packets_into_a_ring_of_256_with_no_further_packet() 
 }
 
 #[test]
+fn a_paced_release_keeps_order_takes_its_time_and_ends_under_a_higher_load() {
+    let limits = HoldLimits { release_rate: 1000, ..HoldLimits::default() };
+    let (host, mut guest) = destination(Mode::ZeroLoss, limits);
+    arrive(&host, 0..500);
+    assert_eq!(host.settle().totals.held, 500);
+    let start = std::time::Instant::now();
+    guest.start();
+    for round in 0..200 {
+        arrive(&host, 500 + round * 100..600 + round * 100);
+        expect(&mut guest, round * 100..(round + 1) * 100);
+    }
+    expect(&mut guest, 20_000..20_500);
+    assert!(start.elapsed().as_millis() >= 498);
+    assert_eq!(host.settle().totals.held, 0);
+}
+
+#[test]
 fn without_the_hold_the_same_packets_are_lost() {
     let (host, mut guest) = destination(Mode::NoBuffer, HoldLimits::default());
     arrive(&host, 0..1000);

@@ -21,7 +21,11 @@ impl<R: AsyncRead + Unpin> Lines<R> {
     /// The next value. Safe to cancel: a partly read line is kept for the next call.
     pub async fn next<T: DeserializeOwned>(&mut self) -> io::Result<T> {
         let room = self.limit.saturating_sub(self.line.len()) as u64;
-        (&mut self.reader).take(room).read_until(b'\n', &mut self.line).await?;
+        // TLS calls a plain close an error, but a line shows by itself whether it is whole.
+        match (&mut self.reader).take(room).read_until(b'\n', &mut self.line).await {
+            Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => return Err(error),
+            _ => {}
+        }
         let line = std::mem::take(&mut self.line);
         match line.last() {
             Some(b'\n') => Ok(serde_json::from_slice(&line)?),

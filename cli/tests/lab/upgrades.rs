@@ -16,7 +16,21 @@ fn install(lab: &Lab, script: &str) {
     fs::set_permissions(&program, fs::Permissions::from_mode(0o755)).unwrap();
 }
 
-fn killed_at_answer(number: u8) -> String {
+/// Upgrades host2, and finds which of the new process's calls of `sendto` are its answers.
+fn answers(lab: &Lab) -> Vec<usize> {
+    let log = lab.directory.join("calls");
+    install(lab, &format!("exec strace -o {} -s 99 -e trace=sendto {SEGUE} \"$@\"", log.display()));
+    lab.upgrade("host2").unwrap();
+    let find = || -> Vec<_> {
+        let calls = fs::read_to_string(&log).unwrap();
+        let calls = (1..).zip(calls.lines().filter(|line| line.starts_with("sendto")));
+        calls.filter(|(_, line)| line.contains(r#"{\"Ok\""#)).map(|(number, _)| number).collect()
+    };
+    eventually(|| find().len() == 6);
+    find()
+}
+
+fn killed_at_call(number: usize) -> String {
     let inject = format!("-e trace=sendto -e inject=sendto:signal=KILL:when={number}");
     format!("exec strace -D -o /dev/null {inject} {SEGUE} \"$@\"")
 }
@@ -37,6 +51,7 @@ fn upgrades_lose_nothing_even_in_the_middle_of_a_move_and_a_restart_does() {
 #[test]
 fn the_old_process_carries_on_after_any_failure_of_the_new_one_and_a_crash_needs_no_controller() {
     let lab = up(Options { segue_listens: true, ..Options::default() });
+    let answers = answers(&lab);
     let (flows, pid) = (lab.both_ways(), lab.pid("host1").unwrap());
     let config = lab.directory.join("host1.toml");
     let install = |script: &str| install(&lab, script);
@@ -52,8 +67,8 @@ fn the_old_process_carries_on_after_any_failure_of_the_new_one_and_a_crash_needs
     install(&format!(r"printf '\0\0\0\0\0\0\0\0\{len:o}\0\0\0%s' '{greeting}' >&0; exec sleep 9"));
     refused("version 9.0 reads hand-over formats [99]");
     // It is killed in place of each of its answers, the last of which the halted workers wait for.
-    for answer in 2..=5 {
-        install(&killed_at_answer(answer));
+    for &call in &answers[1..5] {
+        install(&killed_at_call(call));
         refused("has ended");
     }
     install(&format!("exec {SEGUE} \"$@\""));
@@ -89,14 +104,14 @@ fn an_upgrade_gets_past_truncated_memory_and_removed_tables_and_tells_of_a_late_
         (number == 1).then(|| guest.memory.set_len(0).unwrap());
         guest
     });
-    lab.sh("host1", &format!("rm {}/host1.tables", lab.directory.display()));
+    lab.sh("host1", &format!("rm {}/host1.sock.tables", lab.directory.display()));
     assert!(lab.upgrade("host1").unwrap_err().to_string().contains("has been removed"));
     eventually(|| lab.upgrade("host1").is_ok());
     let ports = lab.report("host1").unwrap().ports;
     let up: Vec<_> = ports.iter().filter(|it| it.link_up).map(|it| it.vm.as_str()).collect();
     assert_eq!(up, ["vm2"]);
 
-    install(&lab, &killed_at_answer(6));
+    install(&lab, &killed_at_call(answers(&lab)[5]));
     let config = lab.directory.join("host1.toml");
     let script = format!("! {SEGUE} upgrade --socket /none --config {} 2>&1", config.display());
     assert!(lab.sh("host1", &script).contains("took over and ended"));

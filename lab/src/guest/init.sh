@@ -9,6 +9,8 @@ mount -t proc proc /proc
 mount -t sysfs sysfs /sys
 mount -t devtmpfs devtmpfs /dev
 hostname "$NAME"
+# A guest of this size gives UDP 16 MiB, which a released hold can fill before a receiver has a turn.
+echo 12288 12288 12288 >/proc/sys/net/ipv4/udp_mem
 
 for module in /modules/*; do
     insmod "$module"
