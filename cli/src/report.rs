@@ -31,11 +31,10 @@ pub fn run(arguments: ReportArguments, lab: &Name, output: Output) -> anyhow::Re
             .targets
             .iter()
             .map(|it| row![it.aim, it.measured, if it.met { "yes" } else { "NO" }]);
-        let page = directory.join("report.html");
-        format!(
-            "\n{}\n\nThe report is {}",
-            table(["zero-loss", "measured", "met"], rows),
-            page.display()
-        )
+        let page = format!("The report is {}", directory.join("report.html").display());
+        match report.targets.is_empty() {
+            true => page,
+            false => format!("\n{}\n\n{page}", table(["zero-loss", "measured", "met"], rows)),
+        }
     })
 }

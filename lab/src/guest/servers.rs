@@ -37,7 +37,7 @@ Options Includes
 
 impl Lab {
     /// The lab must have [`servers`](crate::Options::servers).
-    pub(crate) fn start_servers(&self, vm: &str) -> anyhow::Result<()> {
+    pub(crate) fn start_apache(&self, vm: &str) -> anyhow::Result<()> {
         let copy = |number| {
             format!(
                 r#"<!--#if expr="%{{QUERY_STRING}} -gt {number}" --><!--#include file="static" --><!--#endif -->"#
@@ -51,12 +51,20 @@ impl Lab {
                 "mkdir /www; yes | head -c {PAGE_LEN} > /www/static; printf %s '{dynamic}' > /www/dynamic
                  echo 4096 > /proc/sys/net/ipv4/tcp_max_syn_backlog
                  echo '{APACHE}' > /etc/apache.conf
-                 /usr/sbin/apache2 -f /etc/apache.conf
-                 iperf3 --server --daemon"
+                 /usr/sbin/apache2 -f /etc/apache.conf"
             ),
         )?;
-        wait_until("the guest's servers listen", 30, || {
-            Ok(self.shell(vm, "netstat -ltn | grep :5201; wget -qO- 127.0.0.1/static").ok())
-        })
+        wait_until("Apache answers", 30, || Ok(self.shell(vm, "wget -qO- 127.0.0.1/static").ok()))
+            .map(drop)
+    }
+
+    /// A server whose client was interrupted may stay busy for good.
+    pub(crate) fn restart_iperf(&self, vm: &str) -> anyhow::Result<()> {
+        self.shell(
+            vm,
+            "while killall -q -KILL iperf3; do sleep 0.1; done; iperf3 --server --daemon",
+        )?;
+        wait_until("iperf3 listens", 30, || Ok(self.shell(vm, "netstat -ltn | grep :5201").ok()))
+            .map(drop)
     }
 }

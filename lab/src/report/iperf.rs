@@ -49,6 +49,7 @@ fn trial(
     vm_is_sink: bool,
 ) -> anyhow::Result<Vec<(f64, f64)>> {
     let lab = trials.lab;
+    lab.restart_iperf(VM)?;
     let mut command = lab.command("client")?;
     command.args(["iperf3", "--client", &lab.address(VM, Family::V6)?.to_string()]);
     command.args(ARGUMENTS.split(' ').chain((!vm_is_sink).then_some("--reverse")));
@@ -70,9 +71,6 @@ fn trial(
         .into_iter()
         .next()
         .context("iperf3 said nothing")??;
-    wait_until("the server is free again", 30, || {
-        Ok(lab.shell(VM, "! netstat -tn | grep -E ':5201 .*(ESTABLISHED|CLOSE_WAIT)'").ok())
-    })?;
 
     let intervals = result["intervals"].as_array().into_iter().flatten().filter_map(|interval| {
         let [start, end, rate] =

@@ -80,10 +80,8 @@ pub fn run(setting: &Setting<'_>, directory: &Path) -> anyhow::Result<Report> {
         if wants("sweep") {
             report.sweep = sweep::run(&trials)?;
         }
-        if servers {
-            lab.start_servers(trial::VM)?;
-        }
         if wants("http") {
+            lab.start_apache(trial::VM)?;
             report.http = http::run(&trials)?;
         }
         if wants("iperf") {

@@ -13,6 +13,7 @@ mod web;
 
 use std::{
     fmt,
+    io::Write,
     net::{IpAddr, SocketAddr},
     time::{Duration, Instant},
 };
@@ -80,7 +81,7 @@ pub fn endpoint(description: &str) -> anyhow::Result<()> {
 }
 
 fn say(value: &impl Serialize) -> anyhow::Result<()> {
-    println!("{}", serde_json::to_string(value)?);
+    writeln!(std::io::stdout(), "{}", serde_json::to_string(value)?)?;
     Ok(())
 }
 
