@@ -22,6 +22,9 @@ pub(crate) const VM_PREFIXES: [&str; 2] = ["2001:db8:1::/48", "198.51.100.0/24"]
 pub(crate) const CONSOLE: &str = "console";
 
 pub(crate) const MEMORY_MIB: u32 = 256;
+/// Under emulation, QEMU 7.2 misses some writes during a migration if the size of memory is a
+/// multiple of 256 KiB, and the guest then crashes at the destination.
+pub(crate) const MEMORY_KIB: u32 = (MEMORY_MIB << 10) + 8;
 
 const MAX_HOSTS: u16 = 16;
 const MAX_VMS: u16 = 16;

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use crate::{
     Guest, Lab, MTU, block_on,
-    plan::{CONSOLE, MEMORY_MIB},
+    plan::{CONSOLE, MEMORY_KIB},
     wait_until,
 };
 
@@ -80,8 +80,8 @@ impl Lab {
         ));
         let words = format!(
             "qemu-system-x86_64 -name {process} -nodefaults -no-user-config -display none -serial stdio
-             -accel tcg -M q35,memory-backend=ram -m {MEMORY_MIB}M,slots=2,maxmem=1G
-             -object memory-backend-memfd,id=ram,size={MEMORY_MIB}M,share=on
+             -accel tcg -M q35,memory-backend=ram -m {MEMORY_KIB}K,slots=2,maxmem=1G
+             -object memory-backend-memfd,id=ram,size={MEMORY_KIB}K,share=on
              -kernel {lab}/vmlinuz -initrd {lab}/initramfs {devices}
              -qmp unix:{},server=on,wait=off",
             monitor.display(),
