@@ -77,7 +77,7 @@ fn the_tutorial_leads_from_bare_machines_to_a_move_that_loses_nothing() {
     );
     let page = include_str!("../../../docs/tutorial.md")
         .replace("-accel kvm -drive file=/shared/$name.qcow2,if=virtio,cache=none", &guest)
-        .replace("1G", "256M");
+        .replace("1G", "262152K"); // As in the lab, for QEMU's sake.
     let mut said = String::new();
     for block in page.split("```sh\n# on ").skip(1) {
         let (places, script) = block.split_once("```").unwrap().0.split_once('\n').unwrap();
