@@ -1,6 +1,6 @@
 //! Fifty long TCP flows: the paper's figures 6 to 9.
 
-use std::time::Duration;
+use std::{fs, time::Duration};
 
 use anyhow::{Context, ensure};
 use rustix::process::{Pid, Signal, kill_process};
@@ -63,6 +63,11 @@ fn trial(
             Ok((connections("client")? > 50).then_some(client.id()))
         })?;
         Ok(client)
+    })?;
+    // iperf3 jumps out of its signal handler, which corrupts its heap if it was allocating.
+    wait_until("iperf3 is waiting", 30, || {
+        let status = fs::read_to_string(format!("/proc/{}/status", client.id()))?;
+        Ok((!status.contains("(running)")).then_some(()))
     })?;
     let end_us = segue_api::unix_micros();
     kill_process(Pid::from_raw(client.id() as i32).context("no process id")?, Signal::INT)?;
