@@ -353,7 +353,8 @@ impl Port {
                     });
                     Ok(())
                 }
-                (false, _) => Err(DropReason::LinkDown),
+                (false, WhenDown::Relay(_)) => Err(DropReason::StaleAnswer),
+                (false, WhenDown::Drop) => Err(DropReason::LinkDown),
             };
             self.counts.left_queue(outcome.map_err(|reason| batch.discard(bytes, reason)).is_ok());
             self.recalled =

@@ -154,6 +154,26 @@ fn what_is_queued_at_the_source_goes_on_ahead_of_newer_packets() {
 }
 
 #[test]
+fn the_routers_own_answer_stays_behind_and_the_packets_round_it_go_on() {
+    let mut source = HostRig::new(1);
+    let mut guest = source.boot(1, running(1), Nic::default());
+    source.place(1, moving(1, 2, Mode::ZeroLoss));
+    let packet = |number| with_srh(&inbound(1, number), &[fwp(1), bfw(2)], 0);
+    (0..300).for_each(|number| source.fabric.send(&packet(number)));
+    source.settle();
+    guest.send(&guest_router::solicitation(ip(1), "fe80::1"));
+    eventually(|| source.settle().totals.held == 300 - 256 + 1);
+    (300..310).for_each(|number| source.fabric.send(&packet(number)));
+    source.settle();
+    guest.stop();
+    for number in 256..310 {
+        assert!(source.fabric.receive().ends_with(&inbound(1, number)[40..]), "packet {number}");
+    }
+    let report = source.settle();
+    assert_eq!((report.drops("stale-answer"), report.totals.dropped), (1, 1));
+}
+
+#[test]
 fn an_aborted_move_sends_the_hold_back_and_then_frees_the_port() {
     let (mut host, guest) = destination(Mode::ZeroLoss, HoldLimits::default());
     arrive(&host, 0..1000);

@@ -3,7 +3,7 @@
 use super::{page::escaped, trial::Mechanism};
 
 /// Around the area that has the data: left, right, top and bottom.
-const MARGINS: [f64; 4] = [52.0, 14.0, 30.0, 42.0];
+const MARGINS: [f64; 4] = [52.0, 22.0, 30.0, 42.0];
 
 pub struct Axis {
     label: &'static str,

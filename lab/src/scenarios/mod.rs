@@ -186,9 +186,9 @@ impl Outcome {
                 report.totals.balanced(),
                 format!("{}'s counters do not add up: {:?}", node.name, report.totals),
             );
-            // Only what a guest says to its link, and late end markers, may be dropped.
+            // Only what stays on a guest's link, and late end markers, may be dropped.
             let is_loss = |(_, reason, _): &(_, &str, _)| {
-                !["not-for-router", "stray-marker"].contains(reason)
+                !["not-for-router", "stale-answer", "stray-marker"].contains(reason)
             };
             for (_, reason, count) in report.all_drops().filter(is_loss) {
                 self.broken.push(format!("{} dropped {count}: {reason}", node.name));
