@@ -112,8 +112,12 @@ impl Findings {
         let release = read("/proc/sys/kernel/osrelease");
         let version: Vec<u32> =
             release.split(['.', '-']).map_while(|part| part.parse().ok()).collect();
-        let is_old = version[..] < [5, 10][..];
-        self.add("kernel", release, is_old.then_some((Failed, "boot Linux 5.10 or later")));
+        let needs = [
+            ([5, 10], (Failed, "boot Linux 5.10 or later")),
+            ([6, 4], (Warning, "boot Linux 6.4 or later, or `segue upgrade` will be refused")),
+        ];
+        let unmet = needs.into_iter().find(|(least, _)| version[..] < least[..]);
+        self.add("kernel", release, unmet.map(|(_, problem)| problem));
 
         let status = read("/proc/self/status");
         let mask = status.lines().find_map(|line| line.strip_prefix("CapEff:"));

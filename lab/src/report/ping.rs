@@ -131,7 +131,12 @@ fn panel(Pings { mechanism, trips, .. }: &Pings) -> Plot {
 
 pub fn section(all: &[Pings]) -> Section {
     let rows = all.iter().map(|it| {
-        let figures = [it.pause_ms, it.longest_delay_ms, it.silence_beyond_pause_ms];
+        let figures = [
+            it.pause_ms,
+            it.longest_delay_ms,
+            it.delay_beyond_pause_ms,
+            it.silence_beyond_pause_ms,
+        ];
         let mut row =
             vec![format!("{:.0}", it.lost_per_run), PAPER_LOST[it.mechanism as usize].into()];
         row.extend([it.tally.duplicated, it.tally.reordered].map(|count| count.to_string()));
@@ -144,10 +149,10 @@ pub fn section(all: &[Pings]) -> Section {
         title: "Ping".into(),
         about: "One request a millisecond. Time 0 is the start of the pause, and requests in a shaded \
             band were lost. With the hold they are all answered when the VM resumes, which is the flat step. \
-            Figures are medians of the runs, but duplicates and reorderings are sums. OVS-DPDK has both QEMUs \
+            Each figure is its own median of the runs, but duplicates and reorderings are sums. OVS-DPDK has both QEMUs \
             and the client on one learning bridge."
             .into(),
-        figures: vec![("Figure 3: when each answer came", row(&still.chain(moved).collect::<Vec<_>>(), 230.0))],
+        figures: vec![("Figure 3: when each answer came, in 600 ms of the run with the median pause", row(&still.chain(moved).collect::<Vec<_>>(), 230.0))],
         header: vec![
             "Lost per move",
             "Paper",
@@ -155,7 +160,8 @@ pub fn section(all: &[Pings]) -> Section {
             "Reordered",
             "QEMU's pause, ms",
             "Longest delay, ms",
-            "Silence beyond the pause, ms",
+            "Delay beyond the pause, ms",
+            "Silence beyond it, ms",
         ],
         rows: rows.collect(),
     }
