@@ -115,8 +115,9 @@ pub async fn run<R: Role>(
     if let Some(signal) = death_signal {
         tokio::spawn(service::inherit_death_signal(parent, signal));
     }
-    if predecessor.is_none() {
-        service::notify("READY=1");
+    match predecessor {
+        Some(predecessor) => drop(predecessor),
+        None => service::notify("READY=1"),
     }
     daemon.serve(follower, outbox, outgoing).await
 }
