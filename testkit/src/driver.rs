@@ -240,6 +240,10 @@ impl Driver {
             let patience = Timespec { tv_sec: 20, tv_nsec: 0 };
             let woken =
                 rustix::event::poll(&mut [PollFd::new(&self.call, PollFlags::IN)], Some(&patience));
+            // libFuzzer's timer is a signal.
+            if woken == Err(rustix::io::Errno::INTR) {
+                continue;
+            }
             assert_eq!(woken, Ok(1), "the device never interrupted");
             rustix::io::read(&self.call, &mut [0; 8]).unwrap();
         }
