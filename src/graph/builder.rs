@@ -39,7 +39,7 @@ impl<S: State> Builder<S> {
     pub fn add<N: Node<S>>(&mut self, node: N) -> Handle<N::Next> {
         assert!(self.slots.len() < MAX_NODES, "a graph has at most {MAX_NODES} nodes");
         let stage = Box::new(Wired { node, targets: Vec::new() });
-        self.slots.push(Slot { stage, counters: Counters::new(N::NAME) });
+        self.slots.push(Slot { stage, flushes: N::FLUSHES, counters: Counters::new(N::NAME) });
         Handle { input: Target(self.slots.len() - 1), edges: PhantomData }
     }
 

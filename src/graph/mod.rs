@@ -65,9 +65,13 @@ impl Counters {
 
     /// Charges one vector, and the time since `since`, which becomes now.
     fn charge(&mut self, packets: usize, since: &mut u64) {
-        let now = cycles();
         self.vectors += 1;
         self.packets += packets as u64;
+        self.charge_time(since);
+    }
+
+    fn charge_time(&mut self, since: &mut u64) {
+        let now = cycles();
         self.cycles += now.wrapping_sub(std::mem::replace(since, now));
     }
 
@@ -85,6 +89,7 @@ struct Input<S: State> {
 
 struct Slot<S: State> {
     stage: Box<dyn Stage<S>>,
+    flushes: bool,
     counters: Counters,
 }
 
@@ -122,15 +127,19 @@ impl<S: State> Graph<S> {
                 }
                 self.inboxes.send_all(input.target, &mut self.current);
                 input.counters.charge(packets, &mut since);
-                self.run(state, &mut since);
+                let unflushed = self.run(state, &mut since);
                 self.inputs[index].source.finish(state);
+                self.inputs[index].counters.charge_time(&mut since);
+                self.flush(unflushed, state, &mut since);
                 total += packets;
             }
         }
         total
     }
 
-    fn run(&mut self, state: &mut S, since: &mut u64) {
+    /// Returns a bit for each node that must be flushed.
+    fn run(&mut self, state: &mut S, since: &mut u64) -> u128 {
+        let mut unflushed = 0;
         while let Some(index) = self.inboxes.take_first(&mut self.current) {
             let slot = &mut self.slots[index];
             let packets = self.current.len();
@@ -142,6 +151,17 @@ impl<S: State> Graph<S> {
                 state,
             );
             slot.counters.charge(packets, since);
+            unflushed |= u128::from(slot.flushes) << index;
+        }
+        unflushed
+    }
+
+    fn flush(&mut self, mut nodes: u128, state: &mut S, since: &mut u64) {
+        while nodes != 0 {
+            let slot = &mut self.slots[nodes.trailing_zeros() as usize];
+            slot.stage.flush(state);
+            slot.counters.charge_time(since);
+            nodes &= nodes - 1;
         }
     }
 

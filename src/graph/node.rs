@@ -45,6 +45,8 @@ pub trait Node<S: State>: Send + 'static {
     const HEADERS_ONLY: bool = false;
     /// The node has a [`process_run`](Self::process_run).
     const HAS_RUNS: bool = false;
+    /// The node has a [`flush`](Self::flush).
+    const FLUSHES: bool = false;
     type Next: Edge;
 
     /// Called before the first packet of each vector, to start loading what they will need.
@@ -62,15 +64,16 @@ pub trait Node<S: State>: Send + 'static {
         0
     }
 
-    /// Called after the last packet of each vector, for work that is cheaper done once.
-    fn finish(&mut self, _state: &mut S) {}
+    /// Sends what the node has queued. The source has finished by then, so a restart after a crash
+    /// never finds a packet there that has already been sent.
+    fn flush(&mut self, _state: &mut S) {}
 }
 
 /// Where packets enter a graph.
 pub trait Source<S: State>: Send + 'static {
     fn poll(&mut self, batch: &mut Batch<'_, S::Meta>, state: &mut S);
 
-    /// Called once the packets of a poll have left the graph.
+    /// Called once the packets of a poll have been through every node.
     fn finish(&mut self, _state: &mut S) {}
 }
 

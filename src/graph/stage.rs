@@ -83,6 +83,8 @@ pub(super) trait Stage<S: State>: Send {
         state: &mut S,
     );
 
+    fn flush(&mut self, state: &mut S);
+
     fn wire(&mut self, targets: Vec<usize>);
 
     /// The name of each edge, and the inbox that it leads to.
@@ -127,7 +129,6 @@ impl<S: State, N: Node<S>> Stage<S> for Wired<N> {
             };
             index += 1;
         }
-        self.node.finish(state);
         if !observers.is_empty() {
             for (packet, &mut outcome) in packets.iter_mut().zip(outcomes.iter_mut()) {
                 let outcome = match outcome.checked_sub(DROPPED) {
@@ -154,6 +155,10 @@ impl<S: State, N: Node<S>> Stage<S> for Wired<N> {
                 }
             }
         }
+    }
+
+    fn flush(&mut self, state: &mut S) {
+        self.node.flush(state);
     }
 
     fn wire(&mut self, targets: Vec<usize>) {

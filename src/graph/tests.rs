@@ -5,6 +5,9 @@ use super::*;
 #[derive(Default)]
 struct Lists {
     input: VecDeque<u16>,
+    /// How many packets the source has not finished with.
+    borrowed: usize,
+    staged: Vec<u16>,
     output: Vec<u16>,
 }
 
@@ -19,11 +22,16 @@ impl Source<Lists> for Feed {
         while batch.room() > 0
             && let Some(number) = lists.input.pop_front()
         {
+            lists.borrowed += 1;
             batch.push(|packet| {
                 *packet.meta_mut() = number;
                 if number == u16::MAX { Err(DropReason::FrameTooLong) } else { Ok(()) }
             });
         }
+    }
+
+    fn finish(&mut self, lists: &mut Lists) {
+        lists.borrowed = 0;
     }
 }
 
@@ -55,11 +63,17 @@ struct Collect;
 
 impl Node<Lists> for Collect {
     const NAME: &'static str = "collect";
+    const FLUSHES: bool = true;
     type Next = Done;
 
     fn process(&mut self, packet: &mut Packet<u16>, lists: &mut Lists) -> Result<Done, DropReason> {
-        lists.output.push(*packet.meta());
+        lists.staged.push(*packet.meta());
         Ok(Done::Done)
+    }
+
+    fn flush(&mut self, lists: &mut Lists) {
+        assert_eq!(lists.borrowed, 0, "nothing leaves that its source could give again");
+        lists.output.append(&mut lists.staged);
     }
 }
 

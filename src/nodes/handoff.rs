@@ -9,6 +9,7 @@ pub struct Handoff;
 
 impl Node<Plane> for Handoff {
     const NAME: &'static str = "handoff";
+    const FLUSHES: bool = true;
     type Next = Done;
 
     #[inline(always)]
@@ -17,7 +18,7 @@ impl Node<Plane> for Handoff {
         Ok(Done::Done)
     }
 
-    fn finish(&mut self, plane: &mut Plane) {
+    fn flush(&mut self, plane: &mut Plane) {
         plane.crew.flush();
     }
 }

@@ -13,6 +13,7 @@ impl Node<Plane> for PortOutput {
     const NAME: &'static str = "port-output";
     const HEADERS_ONLY: bool = true;
     const HAS_RUNS: bool = true;
+    const FLUSHES: bool = true;
     type Next = Next;
 
     #[inline(always)]
@@ -33,7 +34,7 @@ impl Node<Plane> for PortOutput {
         plane.ports.send_run(packets, &plane.loans)
     }
 
-    fn finish(&mut self, plane: &mut Plane) {
+    fn flush(&mut self, plane: &mut Plane) {
         plane.ports.flush();
     }
 }

@@ -10,6 +10,7 @@ pub struct UplinkOutput;
 
 impl Node<Plane> for UplinkOutput {
     const NAME: &'static str = "uplink-output";
+    const FLUSHES: bool = true;
     type Next = Done;
 
     #[inline(always)]
@@ -20,7 +21,7 @@ impl Node<Plane> for UplinkOutput {
         plane.finisher.finish(packet, ethernet::HEADER_LEN, offload, transmit).map(|()| Done::Done)
     }
 
-    fn finish(&mut self, plane: &mut Plane) {
+    fn flush(&mut self, plane: &mut Plane) {
         plane.uplinks.flush();
     }
 }
