@@ -238,12 +238,10 @@ impl Driver {
                 return;
             }
             let patience = Timespec { tv_sec: 20, tv_nsec: 0 };
-            let woken =
-                rustix::event::poll(&mut [PollFd::new(&self.call, PollFlags::IN)], Some(&patience));
             // libFuzzer's timer is a signal.
-            if woken == Err(rustix::io::Errno::INTR) {
-                continue;
-            }
+            let woken = rustix::io::retry_on_intr(|| {
+                rustix::event::poll(&mut [PollFd::new(&self.call, PollFlags::IN)], Some(&patience))
+            });
             assert_eq!(woken, Ok(1), "the device never interrupted");
             rustix::io::read(&self.call, &mut [0; 8]).unwrap();
         }
