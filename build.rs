@@ -6,13 +6,12 @@ const SOURCE: &str = "src/xdp/steer.bpf.c";
 
 fn main() {
     println!("cargo::rerun-if-changed={SOURCE}");
-    let variable = |name| env::var(name).expect("cargo sets this");
     let status = Command::new("clang")
         .args(["-target", "bpf", "-O2", "-g", "-Wall", "-Wextra", "-Wconversion", "-Werror"])
-        // Debian keeps <asm/types.h> in a directory named after the architecture.
-        .arg(format!("-I/usr/include/{}-linux-gnu", variable("CARGO_CFG_TARGET_ARCH")))
+        // Debian keeps <asm/types.h> in a directory named after the build machine's architecture.
+        .arg(format!("-I/usr/include/{}-linux-gnu", env::consts::ARCH))
         .args(["-c", SOURCE, "-o"])
-        .arg(Path::new(&variable("OUT_DIR")).join("steer.o"))
+        .arg(Path::new(&env::var("OUT_DIR").expect("cargo sets this")).join("steer.o"))
         .status()
         .expect("clang is needed to build the XDP program: apt-get install clang");
     assert!(status.success(), "clang could not compile {SOURCE}");
