@@ -47,7 +47,8 @@ impl Node<Plane> for Locate {
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Next, DropReason> {
         let ip = ip::destination(packet);
         let meta = packet.meta_mut();
-        let Some((_, entry)) = plane.locations.find(GuestAddr { network: meta.network, ip }) else {
+        let Some((key, entry)) = plane.locations.find(GuestAddr { network: meta.network, ip })
+        else {
             return match (plane.settings.fabric.contains(ip), meta.origin) {
                 (false, _) => Ok(Next::Unknown),
                 (true, Origin::Guest | Origin::Outside) => Err(DropReason::FabricAddress),
@@ -83,7 +84,10 @@ impl Node<Plane> for Locate {
                 return Err(DropReason::StaleLocation);
             }
         }
-        if gated && meta.origin != Origin::Gate {
+        if gated
+            && meta.origin != Origin::Gate
+            && !(meta.origin == Origin::Fabric && plane.gates.is_for_guests(key))
+        {
             return Ok(Next::Gate);
         }
         let is_open = |&port: &PortId| {

@@ -94,6 +94,13 @@ impl Gates {
         }
     }
 
+    /// Whether the gate is for the way through the gateway, which only guests' packets have taken.
+    /// Others must pass it: the gateway's marker may be among them, while ours waits at the gateway.
+    #[cold]
+    pub fn is_for_guests(&self, address: GuestAddr) -> bool {
+        self.gates.get(&address).is_some_and(|gate| gate.old_path.1 == Tag::default())
+    }
+
     pub fn hold(
         &mut self,
         address: GuestAddr,

@@ -114,6 +114,17 @@ fn a_guest_reaches_an_unknown_vm_through_the_gateway_while_its_host_asks_for_the
     assert_eq!(host.fabric.receive(), steered(&with_hop_limit(&packet, 63), &[fwp(2), bfw(3)]));
 }
 
+/// The gateway's marker would wait with them, and the host's own at the gateway.
+#[test]
+fn packets_from_the_fabric_do_not_wait_for_the_way_that_guests_took_before_the_first_location() {
+    let host = HostRig::new(1);
+    host.switch(placement(1, running(1)));
+    host.switch(next(moving(1, 2, Mode::ZeroLoss)));
+    host.fabric.send(&steered(&inbound(1, 0), &[fw(1)]));
+    assert_eq!(host.fabric.receive(), with_tag(&steered(&delivered(1, 0), &[bfw(2)]), TAG + 1));
+    assert_eq!(host.settle().totals.generated, 0);
+}
+
 #[test]
 fn the_old_host_relays_for_its_stated_time_and_no_longer() {
     let mut host = HostRig::new(1);
