@@ -2,9 +2,10 @@
 
 BUILD_PACKAGES := build-essential clang protobuf-compiler libprotobuf-dev
 LAB_PACKAGES := qemu-system-x86 busybox-static tcpdump iproute2 ethtool dhcpcd-base
-PEER_PACKAGES := dpdk-dev openvswitch-switch-dpdk apache2-bin iperf3
+PEER_PACKAGES := dpdk-dev openvswitch-switch-dpdk apache2-bin iperf3 bird2
 TEST_PACKAGES := $(PEER_PACKAGES) curl tshark shellcheck etcd-server libvirt-daemon \
-    libvirt-daemon-driver-qemu libvirt-clients prometheus graphviz iputils-ping traceroute strace
+    libvirt-daemon-driver-qemu libvirt-clients prometheus graphviz iputils-ping traceroute strace \
+    frr bgpdump
 
 export PATH := $(PATH):$(HOME)/.cargo/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)

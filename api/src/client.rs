@@ -26,7 +26,9 @@ use utoipa::ToSchema;
 
 use crate::{
     Declaration, Differences, DrainPlan, Event, Invalid, Move, MoveId, MoveRequest, Name, Network,
-    Node, NodeStatus, Vm, VmStatus, link,
+    Node, NodeStatus, Vm, VmStatus,
+    bgp::{BgpReport, GraftRequest, RouteQuery, RouteReport, SessionStatus},
+    link,
     report::{LocationReport, Report, Upgrade},
     tls,
 };
@@ -191,6 +193,14 @@ impl Client {
         self.call(Method::POST, "/v1/moves", serde_json::to_vec(request)?).await
     }
 
+    pub async fn sessions(&self) -> Result<Vec<SessionStatus>> {
+        self.get("/v1/sessions").await
+    }
+
+    pub async fn start_graft(&self, request: &GraftRequest) -> Result<Move> {
+        self.post("/v1/grafts", request).await
+    }
+
     pub async fn cancel_move(&self, id: MoveId) -> Result<Move> {
         self.call(Method::DELETE, &format!("/v1/moves/{}", id.0), Vec::new()).await
     }
@@ -239,6 +249,15 @@ impl Client {
 
     pub async fn locations(&self) -> Result<Vec<LocationReport>> {
         self.get("/v1/locations").await
+    }
+
+    /// A gateway's BGP sessions.
+    pub async fn bgp(&self) -> Result<BgpReport> {
+        self.get("/v1/bgp").await
+    }
+
+    pub async fn routes(&self, query: &RouteQuery) -> Result<Vec<RouteReport>> {
+        self.post("/v1/bgp/routes", query).await
     }
 
     /// Has a forwarder read its configuration file again.

@@ -4,6 +4,7 @@
 
 mod address;
 mod apply;
+pub mod bgp;
 pub mod client;
 pub mod config;
 mod fleet;
@@ -25,6 +26,7 @@ pub use apply::{Declaration, Difference, Differences};
 pub use fleet::{Capacity, Event, Location, Node, NodeStatus, Role, Vm, VmStatus};
 pub use moves::{
     DrainPlan, DrainStep, Mode, Move, MoveId, MoveRequest, Packets, Phase, PhaseTime, Progress,
+    Subject,
 };
 pub use name::Name;
 pub use network::{Block, Domain, GuestAddr, Network, NetworkId};

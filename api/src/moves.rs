@@ -5,7 +5,7 @@ use std::{fmt, str::FromStr};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::{Invalid, Name};
+use crate::{Invalid, Name, bgp::GraftFigures};
 
 /// How the network follows a move. All but the first lose packets, and exist for comparison.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -73,13 +73,13 @@ pub struct MoveRequest {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Phase {
-    /// M is being put in force, and the destination QEMU waits.
+    /// The new place is made ready. For a VM, M is being put in force, and the destination QEMU waits.
     Preparing,
-    /// M is in force, and QEMU may migrate the VM.
+    /// QEMU may migrate the VM, or the session's routes are copied.
     Transferring,
-    /// R of the destination is being put in force.
+    /// It has arrived, and the others are being told.
     Committing,
-    /// R of the source is being put back in force.
+    /// It stays, and the others are being told.
     Aborting,
     Completed,
     Failed,
@@ -104,41 +104,86 @@ pub struct PhaseTime {
     pub at_us: u64,
 }
 
-/// What the two hosts did with packets that found the VM's link down.
+/// What became of the packets that found the VM's link down, or the session's connection frozen.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Packets {
     pub held: u64,
-    /// To the guest, or back to the source.
+    /// To the new place, or back to the old.
     pub released: u64,
     pub dropped: u64,
 }
 
-/// How much of the guest's memory QEMU has yet to send.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+/// How much of the guest's memory, or of the session's routes, has yet to be sent.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Progress {
     pub remaining_bytes: u64,
     pub total_bytes: u64,
+}
+
+/// What moves.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum Subject {
+    Vm(Name),
+    Session(Name),
+}
+
+impl Subject {
+    pub fn name(&self) -> &Name {
+        let (Self::Vm(name) | Self::Session(name)) = self;
+        name
+    }
+}
+
+impl fmt::Display for Subject {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.name().fmt(f)
+    }
 }
 
 /// The record of one move.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Move {
     pub id: MoveId,
-    pub vm: Name,
+    #[serde(flatten)]
+    pub subject: Subject,
     pub from: Name,
     pub to: Name,
     pub mode: Mode,
     pub phase: Phase,
     pub phases: Vec<PhaseTime>,
-    /// From the source's rings stopping to the destination's starting, by the two hosts' clocks.
+    /// From the source's rings stopping to the destination's starting, by the two hosts' clocks. For a session, how long its connection had no owner.
     pub pause_ms: Option<u64>,
     pub packets: Packets,
-    /// Known only while Segue drives QEMU.
+    /// Known only while Segue drives QEMU, or copies routes.
     pub progress: Option<Progress>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub graft: Option<GraftFigures>,
     pub error: Option<String>,
 }
 
-/// Where the VMs of a host would go.
+impl Move {
+    pub fn new(id: MoveId, subject: Subject, from: Name, to: Name, mode: Mode) -> Self {
+        let (phases, pause_ms, packets, progress, graft, error) = Default::default();
+        let phase = Phase::Preparing;
+        Self {
+            id,
+            subject,
+            from,
+            to,
+            mode,
+            phase,
+            phases,
+            pause_ms,
+            packets,
+            progress,
+            graft,
+            error,
+        }
+    }
+}
+
+/// Where the VMs of a host, or the sessions of a gateway, would go.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct DrainPlan {
     pub steps: Vec<DrainStep>,
@@ -146,6 +191,7 @@ pub struct DrainPlan {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct DrainStep {
-    pub vm: Name,
+    #[serde(flatten)]
+    pub subject: Subject,
     pub to: Name,
 }

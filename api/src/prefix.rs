@@ -59,6 +59,11 @@ impl Prefix {
         is_ipv4(self.first())
     }
 
+    /// As it is written, so at most 32 for IPv4.
+    pub fn length(self) -> u8 {
+        self.0.prefix_len() - if self.is_ipv4() { MAPPED_BITS } else { 0 }
+    }
+
     pub fn is_single(self) -> bool {
         self.0.prefix_len() == 128
     }
@@ -113,8 +118,7 @@ impl fmt::Display for Prefix {
         let address = self.first().to_canonical();
         match self.0.prefix_len() {
             128 => address.fmt(f),
-            len if self.is_ipv4() => f.pad(&format!("{address}/{}", len - MAPPED_BITS)),
-            len => f.pad(&format!("{address}/{len}")),
+            _ => f.pad(&format!("{address}/{}", self.length())),
         }
     }
 }

@@ -41,7 +41,7 @@ pub fn run(arguments: BenchArguments, lab: &Name, output: Output) -> anyhow::Res
     output.result(&outcome, || text(&outcome, arguments.profile))
 }
 
-fn text(Outcome { cases, latency }: &Outcome, with_profile: bool) -> String {
+fn text(Outcome { cases, latency, grafts }: &Outcome, with_profile: bool) -> String {
     let header = ["case", "unit", "Segue", "peers", "ratio", "quartiles", "target", "met"];
     let ratios = table(header, cases.iter().map(case_row));
     let rows =
@@ -50,7 +50,24 @@ fn text(Outcome { cases, latency }: &Outcome, with_profile: bool) -> String {
             row![if from_idle { "from idle" } else { "polling" }, switch, median, p99, p999]
         });
     let times = table(["round trip, µs", "switch", "median", "99%", "99.9%"], rows);
-    let mut parts: Vec<_> = [ratios, times].into_iter().filter(|it| it.contains('\n')).collect();
+    let rows = grafts.iter().map(|it| {
+        let [seconds, ownerless] =
+            [it.seconds, it.ownerless_ms].map(|[median, most]| format!("{median:.2}, {most:.2}"));
+        let [sent, memory] =
+            [it.bytes_per_route, it.memory_per_route].map(|bytes| format!("{bytes:.0}"));
+        row![it.prefixes, seconds, ownerless, sent, memory, if it.met { "yes" } else { "NO" }]
+    });
+    let header = [
+        "prefixes grafted",
+        "median, longest s",
+        "no owner, ms",
+        "bytes/route",
+        "in memory",
+        "met",
+    ];
+    let grafts = table(header, rows);
+    let mut parts: Vec<_> =
+        [ratios, times, grafts].into_iter().filter(|it| it.contains('\n')).collect();
     for Measured { name, comparison, .. } in cases {
         if let Some(us) = comparison.first_packet_us {
             parts.push(format!(

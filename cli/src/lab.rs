@@ -9,7 +9,9 @@ use clap::{
 };
 use segue_api::{Mode, Name, socket};
 use segue_lab::{
-    Lab, Options, block_on,
+    Lab, Options,
+    bgp::Router,
+    block_on,
     guest::agent,
     keeper,
     scenarios::{self, Setting, StreamOutcome},
@@ -50,6 +52,9 @@ enum LabCommand {
         /// Put the VMs in pairs into two networks that have the same addresses
         #[arg(long)]
         tenants: bool,
+        /// Have two gateways speak BGP with the clients, which run frr or bird
+        #[arg(long, value_name = "ROUTER", conflicts_with = "gateways")]
+        bgp: Option<Router>,
     },
     /// Remove the lab
     Down,
@@ -71,7 +76,7 @@ enum LabCommand {
     Run {
         #[arg(value_parser = scenario_names())]
         scenario: String,
-        /// How often the VM moves
+        /// How often the VM, or the session, moves
         #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..=10_000))]
         moves: u32,
         /// zero-loss, or as a control no-buffer or reactive
@@ -115,18 +120,18 @@ pub fn lab(
     output: Output,
 ) -> anyhow::Result<ExitCode> {
     match command {
-        LabCommand::Up { hosts, vms, gateways, etcd, workers, queues, tenants } => {
+        LabCommand::Up { hosts, vms, gateways, etcd, workers, queues, tenants, bgp } => {
             let options = Options {
                 hosts,
                 vms,
-                gateways,
+                gateways: if bgp.is_some() { 2 } else { gateways },
                 etcd,
                 workers,
                 queues,
                 tenants,
                 ..Options::default()
             };
-            up(&name, options, output)?
+            up(&name, options, bgp, output)?
         }
         LabCommand::Down => {
             let removed = keeper::down(&name)?;
@@ -161,8 +166,12 @@ pub fn lab(
     Ok(ExitCode::SUCCESS)
 }
 
-fn up(name: &Name, options: Options, output: Output) -> anyhow::Result<()> {
+fn up(name: &Name, options: Options, bgp: Option<Router>, output: Output) -> anyhow::Result<()> {
     let lab = Lab::up(name, &std::env::current_exe()?, options, &progress)?;
+    if let Some(router) = bgp {
+        progress(&format!("Starting {router} on the clients"));
+        lab.start_routers(router, 1000)?;
+    }
     let summary = lab.summary()?;
     lab.detach()?;
     output.result(&summary, || {
@@ -236,7 +245,12 @@ fn run(name: &str, setting: &Setting<'_>, output: Output) -> anyhow::Result<()> 
             ]
         });
         let daemons = table(["daemon", "descriptors", "at the end", "KiB", "at the end"], rows);
-        let tables = [flows, tcp, refused, upgrades, daemons]
+        let rows = (outcome.routers.iter()).map(|it| {
+            row![it.router, it.drops, it.updates, it.internal_updates, it.routes, it.stale]
+        });
+        let routers =
+            table(["peer", "went down", "updates at rest", "over iBGP", "routes", "stale"], rows);
+        let tables = [flows, tcp, refused, upgrades, routers, daemons]
             .into_iter()
             .filter(|table| table.lines().count() > 1);
         tables.collect::<Vec<_>>().join("\n\n")

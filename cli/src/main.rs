@@ -4,6 +4,7 @@
 mod access;
 mod apply;
 mod bench;
+mod bgp;
 mod daemons;
 mod doctor;
 mod lab;
@@ -65,7 +66,11 @@ enum Command {
     Node(nodes::NodeArguments),
     /// Have QEMU move a VM to a host; Ctrl-C cancels
     Migrate(moves::MigrateArguments),
-    /// Move every VM off a host
+    /// Move a BGP session to another gateway, unnoticed by the peer; Ctrl-C cancels
+    Graft(moves::GraftArguments),
+    /// List the BGP sessions that can be grafted, and where each runs
+    Sessions(access::Controller),
+    /// Move every VM off a host, or every BGP session off a gateway
     Drain(moves::DrainArguments),
     /// List the records of moves, or cancel one
     Moves(moves::MovesArguments),
@@ -103,6 +108,8 @@ fn main() -> ExitCode {
         Command::Check { file } => succeed(daemons::check(&file, output)),
         Command::Vm(arguments) => succeed(block_on(vms::vm(arguments, output))),
         Command::Migrate(arguments) => succeed(block_on(moves::migrate(arguments, output))),
+        Command::Graft(arguments) => succeed(block_on(moves::graft(arguments, output))),
+        Command::Sessions(controller) => succeed(block_on(bgp::sessions(controller, output))),
         Command::Node(arguments) => succeed(block_on(nodes::node(arguments, output))),
         Command::Drain(arguments) => succeed(block_on(moves::drain(arguments, output))),
         Command::Moves(arguments) => succeed(block_on(moves::moves(arguments, output))),

@@ -1,9 +1,11 @@
-//! `segue migrate`, `drain` and `moves`.
+//! `segue migrate`, `graft`, `drain` and `moves`.
 
 use anyhow::bail;
 use clap::{Args, Subcommand};
 use segue_api::{
-    DrainStep, Mode, Move, MoveId, MoveRequest, Name, Packets, Phase, Progress, client::Client,
+    DrainStep, Mode, Move, MoveId, MoveRequest, Name, Packets, Phase, Progress, Subject,
+    bgp::{GraftFigures, GraftRequest},
+    client::Client,
     socket,
 };
 use serde_json::json;
@@ -28,9 +30,21 @@ pub struct MigrateArguments {
 }
 
 #[derive(Args)]
+pub struct GraftArguments {
+    session: Name,
+    gateway: Name,
+    /// zero-loss, or for comparison reactive, which shuts the session down and sets it up again
+    #[arg(long, default_value_t)]
+    mode: Mode,
+    #[command(flatten)]
+    at: Controller,
+}
+
+#[derive(Args)]
 pub struct DrainArguments {
-    host: Name,
-    /// Show where each VM would go, and move nothing
+    /// A host or a gateway
+    node: Name,
+    /// Show where each would go, and move nothing
     #[arg(long)]
     dry_run: bool,
     #[command(flatten)]
@@ -59,20 +73,31 @@ pub async fn migrate(
     if prepare_only {
         let record = client.start_move(&request).await?;
         return output.result(&record, || {
-            format!("Move {} waits for {}'s QEMU on {}", record.id.0, record.vm, record.to)
+            format!("Move {} waits for {}'s QEMU on {}", record.id.0, record.subject, record.to)
         });
     }
-    let (record, _) = drive(&client, &request).await?;
+    see_through(&client, client.start_move(&request).await?, output).await
+}
+
+pub async fn graft(
+    GraftArguments { session, gateway, mode, at }: GraftArguments,
+    output: Output,
+) -> anyhow::Result<()> {
+    let (client, request) = (at.client()?, GraftRequest { session, to: gateway, mode });
+    see_through(&client, client.start_graft(&request).await?, output).await
+}
+
+async fn see_through(client: &Client, begun: Move, output: Output) -> anyhow::Result<()> {
+    let (record, _) = drive(client, begun.id).await?;
     if record.error.is_none() || output.json {
         print_move(&record, output)?;
     }
     require_success(&record)
 }
 
-/// Makes a move, showing its progress. Ctrl-C cancels it. Returns how it ended, and whether
+/// Follows a move, showing its progress. Ctrl-C cancels it. Returns how it ended, and whether
 /// Ctrl-C was pressed.
-async fn drive(client: &Client, request: &MoveRequest) -> anyhow::Result<(Move, bool)> {
-    let id = client.start_move(request).await?.id;
+async fn drive(client: &Client, id: MoveId) -> anyhow::Result<(Move, bool)> {
     let mut last_said = String::new();
     let mut ending = std::pin::pin!(client.follow_move(id, |record| {
         if let Some(step) = describe(record).filter(|step| *step != last_said) {
@@ -91,57 +116,73 @@ async fn drive(client: &Client, request: &MoveRequest) -> anyhow::Result<(Move, 
     }
 }
 
-fn describe(Move { vm, phase, from, to, progress, .. }: &Move) -> Option<String> {
+fn describe(Move { subject, phase, from, to, progress, .. }: &Move) -> Option<String> {
+    let is_vm = matches!(subject, Subject::Vm(_));
     let step = match (phase, progress) {
-        (Phase::Preparing, _) => format!("steering through {from} and {to}"),
+        (Phase::Preparing, _) if is_vm => format!("steering through {from} and {to}"),
+        (Phase::Preparing, _) => format!("configuring {to}"),
         (Phase::Transferring, Some(Progress { remaining_bytes, total_bytes })) => {
             let tenths = (total_bytes.saturating_sub(*remaining_bytes) * 10)
                 .checked_div(*total_bytes)
                 .unwrap_or(0);
-            format!("{}% of memory copied", 10 * tenths)
+            format!("{}% of {} copied", 10 * tenths, if is_vm { "memory" } else { "the routes" })
         }
-        (Phase::Transferring, None) => format!("waiting for QEMU on {to}"),
+        (Phase::Transferring, None) if is_vm => format!("waiting for QEMU on {to}"),
+        (Phase::Transferring, None) => format!("copying the routes to {to}"),
         (Phase::Committing, _) => format!("steering to {to}"),
         (Phase::Aborting, _) => format!("steering back to {from}"),
         (Phase::Completed | Phase::Failed, _) => return None,
     };
-    Some(format!("{vm}: {step}"))
+    Some(format!("{subject}: {step}"))
 }
 
 fn require_success(record: &Move) -> anyhow::Result<()> {
     record
         .error
         .iter()
-        .try_for_each(|error| bail!("{} stays on {}: {error}", record.vm, record.from))
+        .try_for_each(|error| bail!("{} stays on {}: {error}", record.subject, record.from))
 }
 
 pub fn print_move(record: &Move, output: Output) -> anyhow::Result<()> {
-    let Move { vm, from, to, pause_ms, packets: Packets { held, released, dropped }, .. } = record;
-    let pause = pause_ms.map_or(String::new(), |ms| format!("paused for {ms} ms; "));
-    output.result(record, || format!("{vm} moved from {from} to {to}: {pause}{held} packets held, {released} released, {dropped} dropped"))
+    let Move { subject, from, to, packets: Packets { held, released, dropped }, .. } = record;
+    let pause = match (record.graft, record.pause_ms) {
+        (Some(GraftFigures { routes, ownerless_us: Some(us), .. }), _) => {
+            format!("{routes} routes; its connection had no owner for {:.1} ms; ", us as f64 / 1e3)
+        }
+        (Some(_), _) => "it was not established; ".into(),
+        (None, ms) => ms.map_or(String::new(), |ms| format!("paused for {ms} ms; ")),
+    };
+    output.result(record, || format!("{subject} moved from {from} to {to}: {pause}{held} packets held, {released} released, {dropped} dropped"))
 }
 
-/// One VM at a time, so that a failure or Ctrl-C leaves the rest where they are.
+/// One at a time, so that a failure or Ctrl-C leaves the rest where they are.
 pub async fn drain(
-    DrainArguments { host, dry_run, at }: DrainArguments,
+    DrainArguments { node, dry_run, at }: DrainArguments,
     output: Output,
 ) -> anyhow::Result<()> {
     let client = at.client()?;
-    let plan = client.drain_plan(&host).await?;
+    let plan = client.drain_plan(&node).await?;
     if dry_run || plan.steps.is_empty() {
         return output.result(&json!({"steps": plan.steps, "moves": []}), || {
             match plan.steps.len() {
-                0 => format!("{host} has no VMs"),
-                _ => table(["vm", "to"], plan.steps.iter().map(|step| row![step.vm, step.to])),
+                0 => format!("{node} has nothing to move"),
+                _ => table(["of", "to"], plan.steps.iter().map(|step| row![step.subject, step.to])),
             }
         });
     }
     let mut records = Vec::new();
     let outcome = async {
-        for DrainStep { vm, to } in plan.steps.iter().cloned() {
-            let (record, interrupted) =
-                drive(&client, &MoveRequest { vm, to, mode: Mode::ZeroLoss, prepare_only: false })
-                    .await?;
+        for DrainStep { subject, to } in plan.steps.iter().cloned() {
+            let mode = Mode::ZeroLoss;
+            let begun = match subject {
+                Subject::Vm(vm) => {
+                    client.start_move(&MoveRequest { vm, to, mode, prepare_only: false }).await
+                }
+                Subject::Session(session) => {
+                    client.start_graft(&GraftRequest { session, to, mode }).await
+                }
+            };
+            let (record, interrupted) = drive(&client, begun?.id).await?;
             require_success(records.push_mut(record))?;
             anyhow::ensure!(!interrupted, "the drain was interrupted");
         }
@@ -165,15 +206,15 @@ pub async fn moves(arguments: MovesArguments, output: Output) -> anyhow::Result<
 }
 
 fn move_table(records: &[Move]) -> String {
-    let rows =
-        records.iter().map(|Move { id, vm, from, to, phase, pause_ms, packets, error, .. }| {
+    let rows = records.iter().map(
+        |Move { id, subject, from, to, phase, pause_ms, packets, error, .. }| {
             let (pause, error) = (
                 pause_ms.map_or("-".into(), |ms| format!("{ms} ms")),
                 error.as_deref().unwrap_or_default(),
             );
             row![
                 id.0,
-                vm,
+                subject,
                 from,
                 to,
                 phase,
@@ -183,9 +224,10 @@ fn move_table(records: &[Move]) -> String {
                 packets.dropped,
                 error.replace(char::is_control, " ")
             ]
-        });
+        },
+    );
     table(
-        ["move", "vm", "from", "to", "phase", "pause", "held", "released", "dropped", "error"],
+        ["move", "of", "from", "to", "phase", "pause", "held", "released", "dropped", "error"],
         rows,
     )
 }

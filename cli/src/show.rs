@@ -7,6 +7,7 @@ use serde_json::json;
 
 use crate::{
     access::Forwarder,
+    bgp,
     output::{Output, joined, row, table},
 };
 
@@ -15,6 +16,8 @@ pub struct ShowArguments {
     topic: Topic,
     #[command(flatten)]
     at: Forwarder,
+    #[command(flatten)]
+    routes: bgp::RouteArguments,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -33,11 +36,20 @@ enum Topic {
     Drops,
     /// The graph's nodes and edges, in Graphviz's DOT language
     Graph,
+    /// A gateway's BGP sessions
+    Bgp,
+    /// The routes that a gateway has learned by BGP
+    Routes,
 }
 
 pub async fn show(arguments: ShowArguments, output: Output) -> anyhow::Result<()> {
     let client = arguments.at.client();
     match arguments.topic {
+        Topic::Routes => bgp::routes(&client, arguments.routes, output).await,
+        _ if arguments.routes.are_given() => {
+            anyhow::bail!("--session, --prefix and --mrt are for `segue show routes`")
+        }
+        Topic::Bgp => bgp::show(&client.bgp().await?, output),
         Topic::Locations => locations(&client.locations().await?, output),
         Topic::Graph => graph(&client.get::<Vec<_>>("/v1/graph").await?, output),
         Topic::Ports => ports(&client.report().await?, output),

@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod api;
+mod bgp;
 mod configuration;
 mod descriptors;
 mod messages;
@@ -14,8 +15,14 @@ use segue_testkit::{
     running,
 };
 
-pub const ALL: [Target; 5] =
-    [packets::TARGET, messages::TARGET, descriptors::TARGET, api::TARGET, configuration::TARGET];
+pub const ALL: [Target; 6] = [
+    packets::TARGET,
+    messages::TARGET,
+    descriptors::TARGET,
+    api::TARGET,
+    configuration::TARGET,
+    bgp::TARGET,
+];
 
 /// Takes one input, and says whether that was accepted.
 pub type Run = Box<dyn FnMut(&[u8]) -> bool>;
@@ -107,6 +114,11 @@ mod tests {
     #[test]
     fn a_damaged_request_is_answered() {
         damage(api::TARGET, 3000);
+    }
+
+    #[test]
+    fn a_damaged_bgp_message_harms_no_other_session() {
+        damage(bgp::TARGET, 10_000);
     }
 
     #[test]

@@ -7,14 +7,19 @@ use segue_api::{
 use segue_forwarder::daemon::{NodeConfig, NodeSection, RouteSection, check_taken};
 use serde::Deserialize;
 
+use crate::bgp::config::{self, BgpConfig, BgpSection};
+
 /// Every packet on its way out is compared with each of these.
 const MAX_VM_PREFIXES: usize = 64;
 
-pub struct Config(pub(crate) NodeConfig);
+pub struct Config {
+    pub(crate) node: NodeConfig,
+    pub(crate) bgp: BgpConfig,
+}
 
 impl AsRef<NodeConfig> for Config {
     fn as_ref(&self) -> &NodeConfig {
-        &self.0
+        &self.node
     }
 }
 
@@ -25,6 +30,7 @@ struct Written {
     outside: OutsideSection,
     #[serde(default)]
     routes: Vec<RouteSection>,
+    bgp: Option<BgpSection>,
 }
 
 #[derive(Deserialize)]
@@ -36,7 +42,7 @@ struct OutsideSection {
 
 impl Config {
     pub fn load(file: &ConfigFile) -> Result<Self, ConfigError> {
-        let Written { node, outside: OutsideSection { interface, vm_prefixes }, routes } =
+        let Written { node, outside: OutsideSection { interface, vm_prefixes }, routes, bgp } =
             file.parse()?;
         let mut config = node.check(Role::Gateway, Some(&interface), routes, file)?;
         let outside = config.outside.as_ref().expect("it was asked for");
@@ -61,6 +67,11 @@ impl Config {
             }
         }
         config.node.vm_prefixes = vm_prefixes.into_inner();
-        Ok(Self(config))
+        let local = config::surroundings(&config, outside);
+        let bgp = match bgp {
+            Some(section) => section.check(local, file)?,
+            None => BgpConfig { local, sessions: Vec::new() },
+        };
+        Ok(Self { node: config, bgp })
     }
 }

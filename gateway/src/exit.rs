@@ -1,12 +1,13 @@
-//! The way back out: what is for no VM follows a configured route, or leaves by the outside
-//! interface.
+//! The way back out: what is for no VM follows a configured route, goes to the gateway that has
+//! learned the way, or leaves by the outside interface.
 
-use segue_api::{GuestAddr, NetworkId};
+use segue_api::{Function, GuestAddr, NetworkId};
 use segue_forwarder::{
     graph::{DropReason, Node},
     ip,
     nodes::Unlocated,
     plane::{Origin, Packet, Plane, Side},
+    srv6::Policy,
 };
 
 pub struct Exit;
@@ -26,6 +27,10 @@ impl Node<Plane> for Exit {
         let is_inside = meta.network != NetworkId::DEFAULT || plane.vm_prefixes.contains(ip);
         if is_inside || meta.origin == Origin::Outside {
             return Err(DropReason::NoLocation);
+        }
+        if let Some(gateway) = plane.fib.relay(ip) {
+            meta.policy = Some(Policy::One(gateway, Function::Fw));
+            return Ok(Unlocated::Steer);
         }
         meta.side = Side::Outside;
         Ok(Unlocated::Lookup)

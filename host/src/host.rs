@@ -336,7 +336,7 @@ impl Role for Host {
         let following =
             replica.placements().filter_map(|it| it.blocks().next()).map(Block::key).collect();
         let incomplete = self.driver.hypervisor.mode == SocketMode::Server;
-        Hello { ports: self.vhost.states.present(), incomplete, following }
+        Hello { ports: self.vhost.states.present(), incomplete, following, ..Hello::default() }
     }
 
     async fn attend(&mut self, outbox: &Outbox) {

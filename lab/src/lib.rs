@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 pub mod bench;
+pub mod bgp;
 mod controllers;
 mod footprint;
 pub mod guest;

@@ -76,8 +76,9 @@ impl Lab {
             options.cpu.map_or(String::new(), |cpu| format!("cpus = [{cpu}]\n")),
         );
         if node.role == Role::Gateway {
+            let bgp = fs::read_to_string(self.bgp_file(name)).unwrap_or_default();
             return format!(
-                "{common}[outside]\ninterface = \"eth1\"\nvm_prefixes = {VM_PREFIXES:?}\n"
+                "{common}[outside]\ninterface = \"eth1\"\nvm_prefixes = {VM_PREFIXES:?}\n{bgp}"
             );
         }
         let (directory, program) = (self.sockets_of(name), self.plan.program.to_string_lossy());

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use segue_api::{
     Block, Name, Network,
+    bgp::Assignment,
     config::{ConfigError, ConfigFile},
     link::{Change, Gateways, Hello, Order, Placement, Replica, ToController, ToForwarder},
 };
@@ -12,6 +13,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use super::{
     NodeConfig,
     dialler::{Incoming, Outbox},
+    status::Additions,
     tables::Tables,
 };
 
@@ -46,6 +48,15 @@ pub trait Role {
     fn set_gateways(&mut self, _gateways: Gateways) {}
 
     fn set_networks(&mut self, _networks: Vec<Network>) {}
+
+    fn set_sessions(&mut self, _sessions: Vec<Assignment>) {}
+
+    /// The next [`commit`](Self::commit) completes a snapshot.
+    fn complete_snapshot(&mut self) {}
+
+    fn additions(&self) -> Additions {
+        Additions::default()
+    }
 
     /// `placement` is the one that the order was given for.
     fn obey(&mut self, _placement: &Placement, _order: Order, _outbox: &Outbox) {}
@@ -84,6 +95,9 @@ pub trait Role {
     fn reopen(&mut self) -> anyhow::Result<()> {
         Ok(())
     }
+
+    /// The successor forwards. Returns once it has whatever is handed over only now.
+    fn retire(&mut self) {}
 }
 
 pub struct Follower<R> {
@@ -178,7 +192,17 @@ impl State {
         let if_any = |changes: Vec<Change>| (!changes.is_empty()).then_some(changes);
         Ok(match message.clone() {
             ToForwarder::Heartbeat => None,
-            ToForwarder::Snapshot(part) => Some(self.replica.snapshot(part)?),
+            ToForwarder::Snapshot(part) => {
+                let (is_last, changes) = (part.last, self.replica.snapshot(part)?);
+                if is_last {
+                    role.complete_snapshot();
+                }
+                Some(changes)
+            }
+            ToForwarder::Sessions { sessions } => {
+                role.set_sessions(sessions);
+                Some(Vec::new())
+            }
             ToForwarder::Place(placement) => if_any(self.replica.place(placement)),
             ToForwarder::Remove { vm, revision } => if_any(self.replica.remove(&vm, revision)),
             ToForwarder::Gateways(gateways) => {

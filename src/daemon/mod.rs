@@ -37,6 +37,7 @@ pub use self::{
     dialler::Outbox,
     follower::Role,
     routes::RouteSection,
+    status::{Additions, Refused, refused},
 };
 use self::{
     dialler::Dialler,
@@ -178,7 +179,7 @@ impl Daemon {
     ) -> anyhow::Result<()> {
         let NodeConfig { node, controller, .. } = self.config.clone();
         let ((ask, requests), (leave, left)) = (mpsc::channel(1), oneshot::channel::<()>());
-        let status = Status::new(self.workers.clone(), ask);
+        let status = Status::new(self.workers.clone(), ask, follower.role.additions());
         if let Some(listener) = &self.metrics {
             segue_api::metrics::serve(listener.try_clone()?, status.metrics())?;
         }
@@ -196,6 +197,7 @@ impl Daemon {
             result = self.control(&mut follower, inbox, requests, target) => result?,
             result = socket::terminated() => return Ok(result?),
         };
+        follower.role.retire();
         match &upgrade {
             Ok(Upgrade { pid, version, gap_us, held }) => {
                 tracing::info!(pid, version, gap_us, held, "handed over");

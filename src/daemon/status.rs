@@ -40,14 +40,24 @@ pub enum Request {
     Upgrade(Reply<Upgrade>),
 }
 
-type Refused = (StatusCode, Json<Refusal>);
+pub type Refused = (StatusCode, Json<Refusal>);
 
-fn refused(error: impl Into<String>) -> Refused {
+pub fn refused(error: impl Into<String>) -> Refused {
     (StatusCode::CONFLICT, Json(Refusal { error: error.into() }))
+}
+
+type AddMetrics = dyn Fn(&mut Page) + Send + Sync;
+
+/// A role's own routes and metrics.
+#[derive(Clone, Default)]
+pub struct Additions {
+    pub routes: Router,
+    pub metrics: Option<Arc<AddMetrics>>,
 }
 
 #[derive(Clone)]
 pub struct Status {
+    additions: Additions,
     pub connected: Arc<AtomicBool>,
     workers: Workers,
     requests: mpsc::Sender<Request>,
@@ -56,9 +66,9 @@ pub struct Status {
 }
 
 impl Status {
-    pub fn new(workers: Workers, requests: mpsc::Sender<Request>) -> Self {
+    pub fn new(workers: Workers, requests: mpsc::Sender<Request>, additions: Additions) -> Self {
         let [tracing, capturing] = [1, 1].map(|turns| Arc::new(Semaphore::new(turns)));
-        Self { connected: Arc::default(), workers, requests, tracing, capturing }
+        Self { additions, connected: Arc::default(), workers, requests, tracing, capturing }
     }
 
     pub fn metrics(&self) -> Router {
@@ -76,6 +86,7 @@ impl Status {
             .route("/v1/upgrade", post(|status| ask(status, Request::Upgrade)))
             .with_state(self.clone())
             .merge(self.metrics())
+            .merge(self.additions.routes.clone())
     }
 
     fn report(&self) -> Report {
@@ -91,7 +102,9 @@ impl Status {
 }
 
 async fn metrics(State(status): State<Status>) -> Page {
-    super::metrics::page(&status.report())
+    let mut page = super::metrics::page(&status.report());
+    status.additions.metrics.iter().for_each(|add| add(&mut page));
+    page
 }
 
 async fn graph(State(status): State<Status>) -> Json<Vec<GraphNode>> {

@@ -47,7 +47,8 @@ pub struct Tables {
     state: State,
     /// The latest of each, which come before a snapshot.
     gateways: Option<ToForwarder>,
-    networks: Option<ToForwarder>,
+    /// A host's networks, or a gateway's sessions.
+    own: Option<ToForwarder>,
     placements: usize,
     changes: usize,
 }
@@ -93,10 +94,14 @@ fn subject(message: &ToForwarder) -> Option<&Name> {
     }
 }
 
+fn is_own(message: &ToForwarder) -> bool {
+    matches!(message, ToForwarder::Networks { .. } | ToForwarder::Sessions { .. })
+}
+
 impl Tables {
     pub fn new(path: PathBuf, locator: Locator) -> Self {
         let (header, state) = (Header { format: FORMAT, locator }, State::Empty);
-        Self { path, header, state, gateways: None, networks: None, placements: 0, changes: 0 }
+        Self { path, header, state, gateways: None, own: None, placements: 0, changes: 0 }
     }
 
     /// Gives `obey` the messages that lead straight to the stored tables, and goes on with that file.
@@ -115,14 +120,14 @@ impl Tables {
                 if !text.starts_with(br#"{"type":"snapshot""#) {
                     match serde_json::from_slice(text)? {
                         message @ ToForwarder::Gateways(_) => self.gateways = Some(message),
-                        message @ ToForwarder::Networks { .. } => self.networks = Some(message),
+                        message if is_own(&message) => self.own = Some(message),
                         message => latest.extend(subject(&message).map(|vm| (vm.clone(), number))),
                     }
                     self.changes += 1;
                 }
                 Ok(())
             })?;
-            self.networks.clone().map(&mut obey).transpose()?;
+            self.own.clone().map(&mut obey).transpose()?;
             let len =
                 read(&self.path, &self.header, |number, text| {
                     match serde_json::from_slice(text)? {
@@ -131,7 +136,8 @@ impl Tables {
                             part.placements.retain(|it| !latest.contains_key(&it.vm.name));
                             obey(ToForwarder::Snapshot(part))
                         }
-                        ToForwarder::Gateways(_) | ToForwarder::Networks { .. } => Ok(()),
+                        ToForwarder::Gateways(_) => Ok(()),
+                        own if is_own(&own) => Ok(()),
                         stale
                             if subject(&stale)
                                 .is_some_and(|vm| latest.get(vm) != Some(&number)) =>
@@ -175,14 +181,14 @@ impl Tables {
             // A host keeps its last gateways while none is connected.
             ToForwarder::Gateways(gateways) if gateways.locators.is_empty() => return Ok(()),
             ToForwarder::Gateways(_) => self.gateways = Some(message.clone()),
-            ToForwarder::Networks { .. } => self.networks = Some(message.clone()),
+            _ if is_own(message) => self.own = Some(message.clone()),
             ToForwarder::Snapshot(part) if part.first => {
                 self.path.parent().map(fs::create_dir_all).transpose()?;
                 let mut options = File::options();
                 options.write(true).create(true).truncate(true).mode(0o640);
                 let mut draft = options.open(self.draft())?;
                 draft.write_all(&line(&self.header)?)?;
-                for earlier in self.gateways.iter().chain(&self.networks) {
+                for earlier in self.gateways.iter().chain(&self.own) {
                     draft.write_all(&line(earlier)?)?;
                 }
                 (self.state, self.placements, self.changes) = (State::Receiving(draft), 0, 0);

@@ -7,7 +7,10 @@
 use std::{
     io::{self, BufWriter, ErrorKind, IoSlice, IoSliceMut, Read, Write},
     mem::MaybeUninit,
-    os::{fd::AsFd, unix::net::UnixStream},
+    os::{
+        fd::{AsFd, BorrowedFd},
+        unix::net::UnixStream,
+    },
     sync::Arc,
     time::Duration,
 };
@@ -25,6 +28,12 @@ use super::attachments::{self, Attachments, Blob, Fd};
 const BATCH: usize = 250;
 
 pub struct Channel(UnixStream);
+
+impl AsFd for Channel {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
 
 impl Channel {
     /// A message that has begun must keep moving, with pauses shorter than `patience`.

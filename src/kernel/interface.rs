@@ -6,6 +6,7 @@ use std::{
     os::{fd::AsRawFd, unix::net::UnixDatagram},
 };
 
+use ipnet::IpNet;
 use netlink_packet_route::{
     RouteNetlinkMessage as Message,
     address::{AddressAttribute, AddressMessage},
@@ -25,6 +26,8 @@ pub struct Interface {
     /// Its IPv6 addresses that are not link-local.
     pub addresses: Vec<Ipv6Addr>,
     pub ipv4_address: Option<Ipv4Addr>,
+    /// Those of its addresses, of both families.
+    pub subnets: Vec<IpNet>,
     /// It is up, and has a carrier.
     pub is_running: bool,
 }
@@ -56,10 +59,18 @@ impl Interface {
         }
         let own = addresses.iter().filter_map(|message| match message {
             Message::NewAddress(address) if address.header.index == interface.index => {
-                Some(&address.attributes)
+                Some(address)
             }
             _ => None,
         });
+        let subnet = |address: &AddressMessage| {
+            address.attributes.iter().find_map(|attribute| match *attribute {
+                AddressAttribute::Address(ip) => IpNet::new(ip, address.header.prefix_len).ok(),
+                _ => None,
+            })
+        };
+        interface.subnets = own.clone().filter_map(subnet).map(|net| net.trunc()).collect();
+        let own = own.map(|address| &address.attributes);
         interface.ipv4_address = own.clone().flatten().find_map(|attribute| match *attribute {
             AddressAttribute::Local(IpAddr::V4(ip)) => Some(ip),
             _ => None,

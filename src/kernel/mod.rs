@@ -1,9 +1,13 @@
-//! What the forwarder learns from the kernel: interfaces, routes and neighbours.
+//! What the forwarder learns from the kernel: interfaces, routes and neighbours. And what a
+//! gateway's BGP sessions need of it.
 
 mod interface;
 mod mirror;
 mod netlink;
 mod routes;
+mod tap;
+pub mod tcp;
 
 pub use interface::Interface;
 pub use mirror::Mirror;
+pub use tap::Tap;

@@ -42,7 +42,8 @@ impl Node<Plane> for EthernetInput {
             }
             destination == ROUTER_MAC || destination.is_multicast()
         } else {
-            destination == plane.uplinks.get(meta.next_hop.uplink)?.mac
+            let uplink = plane.uplinks.get(meta.next_hop.uplink)?;
+            destination == uplink.mac || uplink.other_macs.contains(&destination)
         };
         if !for_us {
             return Err(DropReason::WrongMac);

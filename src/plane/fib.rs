@@ -1,4 +1,4 @@
-//! Routes and neighbours, as mirrored from the kernel, and the packets that wait for a neighbour.
+//! Routes and neighbours, as mirrored from the kernel or learned, and the packets that wait for a neighbour.
 //!
 //! While any packet waits for a neighbour, newer ones wait behind it, so none overtakes.
 
@@ -11,10 +11,10 @@ use prefix_trie::PrefixMap;
 use segue_api::{Mac, report::WaitReport};
 use serde::{Deserialize, Serialize};
 
-use super::{Batch, Side, UplinkId, Uplinks};
+use super::{Batch, Side, UplinkId, Uplinks, Via, learned::Learned};
 use crate::{
     graph::DropReason,
-    srv6::{Excerpt, Hold, HoldMemory, Millis},
+    srv6::{Excerpt, Hold, HoldMemory, Millis, Stop},
 };
 
 /// These limits hold for each [`Class`].
@@ -81,6 +81,7 @@ struct Set([Cached; 2]);
 
 pub struct Fib {
     routes: [Routes; 2],
+    learned: Learned,
     /// Whether any route of each side has several paths.
     multipath: [bool; 2],
     neighbours: foldhash::HashMap<Neighbour, Mac>,
@@ -102,6 +103,7 @@ impl Fib {
         };
         Self {
             routes: Default::default(),
+            learned: Learned::default(),
             multipath: [false; 2],
             neighbours: Default::default(),
             cache: Box::new([Set([empty; 2]); _]),
@@ -126,6 +128,32 @@ impl Fib {
         self.forget_cache();
         self.multipath[side as usize] = routes.values().any(|paths| paths.len() > 1);
         std::mem::replace(&mut self.routes[side as usize], routes)
+    }
+
+    pub fn has_routes(&self, side: Side) -> bool {
+        self.routes[side as usize].values().any(|paths| !paths.is_empty())
+    }
+
+    /// Adds, changes and removes learned routes to the outside.
+    pub fn learn(&mut self, changes: &[(Ipv6Net, Option<Via>)]) {
+        self.forget_cache();
+        changes.iter().for_each(|&(prefix, via)| self.learned.set(prefix, via));
+    }
+
+    /// The longer prefix wins, and of equals the kernel's, unless that leads nowhere.
+    fn learned(&self, destination: Ipv6Addr) -> Option<Via> {
+        let kernel = self.routes[Side::Outside as usize].get_lpm(&destination.into());
+        let beaten = kernel.map(|(net, paths)| net.prefix_len() + u8::from(!paths.is_empty()));
+        self.learned.find(destination, beaten.unwrap_or(0))
+    }
+
+    /// The gateway that has the way out to `destination`, if that is another.
+    #[inline]
+    pub fn relay(&self, destination: Ipv6Addr) -> Option<Stop> {
+        match self.learned.has_relays().then(|| self.learned(destination))?? {
+            Via::Gateway(gateway) => Some(gateway),
+            Via::Router(_) => None,
+        }
     }
 
     pub fn set_neighbour(&mut self, neighbour: Neighbour, mac: Option<Mac>) {
@@ -186,6 +214,10 @@ impl Fib {
 
     /// A lane keeps its own path while that has a neighbour, and else takes one that has.
     fn choose(&self, side: Side, destination: Ipv6Addr, lane: u8) -> Option<Neighbour> {
+        let destination = match (side == Side::Outside).then(|| self.learned(destination)) {
+            Some(Some(Via::Router(router))) => router,
+            _ => destination,
+        };
         let (_, paths) = self.routes[side as usize].get_lpm(&destination.into())?;
         let neighbour =
             |&Path { uplink, router }| Neighbour { uplink, ip: router.unwrap_or(destination) };

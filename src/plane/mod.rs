@@ -8,6 +8,7 @@ mod crew;
 mod errors;
 mod fib;
 mod gates;
+mod learned;
 mod locations;
 mod meta;
 mod pace;
@@ -31,6 +32,7 @@ pub use self::{
     errors::Errors,
     fib::{Fib, Neighbour, NextHop, Path, Resolution, Routes},
     gates::Gates,
+    learned::Via,
     locations::{Entry, Locations, Presence},
     meta::{Meta, Origin, Resume},
     port::{HoldCounts, Port, ROUTER_ADDRESS, ROUTER_IPV4, ROUTER_MAC, WhenDown},

@@ -77,6 +77,8 @@ pub struct Uplink {
     pub name: String,
     pub side: Side,
     pub mac: Mac,
+    /// Frames for these are taken too. They are those of a gateway's BGP sessions.
+    pub other_macs: Vec<Mac>,
     pub mtu: usize,
     pub wire: Box<dyn Wire>,
     pub received: u64,
@@ -87,7 +89,17 @@ pub struct Uplink {
 impl Uplink {
     pub fn new(name: &str, side: Side, mac: Mac, mtu: usize, wire: impl Wire + 'static) -> Self {
         let (name, wire) = (name.to_owned(), Box::new(wire));
-        Self { name, side, mac, mtu, wire, received: 0, sent: 0, full_since: None }
+        Self {
+            name,
+            side,
+            mac,
+            other_macs: Vec::new(),
+            mtu,
+            wire,
+            received: 0,
+            sent: 0,
+            full_since: None,
+        }
     }
 
     pub fn report(&self) -> UplinkReport {
@@ -116,6 +128,11 @@ impl Uplinks {
 
     pub fn iter(&self) -> impl Iterator<Item = &Uplink> {
         self.all.iter()
+    }
+
+    pub fn set_other_macs(&mut self, side: Side, macs: &[Mac]) {
+        let chosen = self.all.iter_mut().filter(|uplink| uplink.side == side);
+        chosen.for_each(|uplink| uplink.other_macs = macs.to_vec());
     }
 
     pub(super) fn wires(&mut self) -> impl Iterator<Item = &mut Box<dyn Wire>> {

@@ -8,5 +8,5 @@ mod srh;
 
 pub use encap::{Tunnel, tunnel_len};
 pub use hold::{Excerpt, Hold, HoldMemory, Millis};
-pub use policy::{Policy, StaticRoute, Steering};
+pub use policy::{Policy, StaticRoute, Steering, Stop};
 pub use srh::{MAX_SEGMENTS, Progress, Srh, ends_here, insert, srh_len};

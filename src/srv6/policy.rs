@@ -4,7 +4,7 @@ use std::net::Ipv6Addr;
 
 use arrayvec::ArrayVec;
 use segue_api::{Argument, Block, Function, Location, Locator, Mode, Sid};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::{srh_len, tunnel_len};
 
@@ -37,8 +37,8 @@ impl StaticRoute {
 }
 
 /// The first 64 bits of a node's SIDs. A gateway has a policy for every VM, so they are kept small.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Stop([u8; 8]);
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stop(pub [u8; 8]);
 
 impl From<Locator> for Stop {
     fn from(node: Locator) -> Self {

@@ -2,6 +2,7 @@
 //! and a vhost-user front end written from the specifications. Everything here panics on failure.
 #![forbid(unsafe_code)]
 
+pub mod bgp;
 mod driver;
 mod front_end;
 pub mod packets;

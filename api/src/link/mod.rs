@@ -18,6 +18,7 @@ pub use self::{
 use crate::{
     Block, GuestAddr, Location, Locator, MoveId, Name, Network, NetworkId, Packets, Prefix,
     Progress, Vm,
+    bgp::{Assignment, GraftState, Session},
 };
 
 /// The value of the `Upgrade` header; it carries the protocol's version.
@@ -119,6 +120,10 @@ pub enum ToForwarder {
     Networks {
         networks: Vec<Network>,
     },
+    /// For a gateway: all that it has a part in, of the sessions that can be grafted.
+    Sessions {
+        sessions: Vec<Assignment>,
+    },
     Gateways(Gateways),
     Place(Placement),
     Remove {
@@ -206,6 +211,9 @@ pub struct Hello {
     pub incomplete: bool,
     /// The addresses whose locations it has, and wants to keep.
     pub following: Vec<GuestAddr>,
+    /// The sessions in a gateway's file that can be grafted.
+    #[serde(default)]
+    pub sessions: Vec<Session>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -245,6 +253,15 @@ pub enum ToController {
         vm: Name,
         id: MoveId,
         outcome: QemuOutcome,
+    },
+    /// Replaces the sessions of the [`Hello`].
+    Sessions {
+        sessions: Vec<Session>,
+    },
+    /// Repeated after each [`ToForwarder::Sessions`].
+    Graft {
+        id: MoveId,
+        state: GraftState,
     },
 }
 

@@ -22,6 +22,7 @@ fn the_benchmark_measures_each_case_and_says_which_peer_it_has_not() {
         assert!(case["ours"].as_f64().unwrap() > 0.0, "{case}");
         assert_eq!(case["ratio"].is_f64(), name != "graph-100k", "{case}");
     }
+    assert!(outcome["grafts"][0]["bytes_per_route"].as_f64() > Some(4.0), "{outcome}");
     let timed = outcome["latency"].as_array().unwrap();
     assert_eq!(timed.iter().filter(|row| row["round_trips"].as_u64() > Some(0)).count(), 6);
 }

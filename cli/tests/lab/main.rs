@@ -2,9 +2,11 @@
 
 mod access;
 mod bench;
+mod bgp;
 mod captures;
 mod commands;
 mod dpdk;
+mod grafts;
 mod guests;
 mod moves;
 mod scale;
@@ -65,6 +67,7 @@ impl Drop for TestLab {
                 "controller2",
                 "controller3",
                 "gw1",
+                "gw2",
                 "host1",
                 "host2",
                 "vm1@host1",

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use segue_api::{Capacity, DrainPlan, DrainStep, Name, Vm};
+use segue_api::{Capacity, DrainPlan, DrainStep, Name, Role, Subject, Vm};
 
 use super::{Error, Fleet};
 
@@ -39,7 +39,10 @@ impl Fleet {
     /// VMs in a group have the fewest choices and go first, and larger before smaller. Each goes
     /// to the host with the most memory left, and of those to the one with the fewest VMs.
     pub fn drain_plan(&self, host: &Name) -> Result<DrainPlan, Error> {
-        self.require_host(host)?;
+        if self.members.get(host).is_some_and(|member| member.node.role == Role::Gateway) {
+            return self.session_drain_plan(host);
+        }
+        self.require(Role::Host, host)?;
         let residents = |host: &Name| {
             let records = self.members[host].residents.iter().map(|name| &self.vms[name].stored);
             records
@@ -59,7 +62,7 @@ impl Fleet {
         if let Some(moving) = leaving.iter().find_map(|record| record.moving.as_ref()) {
             return Err(Error::Conflict(format!(
                 "{} is moving; wait for move {} to end, or cancel it",
-                moving.record.vm, moving.record.id.0
+                moving.record.subject, moving.record.id.0
             )));
         }
         leaving.sort_by_key(|record| {
@@ -82,7 +85,7 @@ impl Fleet {
             let (&to, load) = best
                 .ok_or_else(|| Error::Conflict(format!("{} has nowhere to go: {why}", vm.name)))?;
             load.add(vm);
-            steps.push(DrainStep { vm: vm.name.clone(), to: to.clone() });
+            steps.push(DrainStep { subject: Subject::Vm(vm.name.clone()), to: to.clone() });
         }
         Ok(DrainPlan { steps })
     }

@@ -7,10 +7,13 @@
 
 mod declarations;
 mod drain;
+mod grafts;
 mod locations;
 mod moves;
 mod nodes;
 mod owners;
+mod records;
+mod sessions;
 mod sightings;
 mod stored;
 mod vms;
@@ -22,11 +25,17 @@ use std::{
 
 use segue_api::{
     Event, Move, MoveId, Name, Network,
+    bgp::GraftState,
     link::{PortReport, Revision, ToController, ToForwarder},
 };
 
 pub use self::stored::Unreadable;
-use self::{nodes::Member, owners::Owners, stored::Key, vms::Tracked};
+use self::{
+    nodes::Member,
+    owners::Owners,
+    stored::{Key, SessionRecord},
+    vms::Tracked,
+};
 use crate::store::Write;
 
 /// How long QEMUs get to connect again to a host that has restarted.
@@ -71,6 +80,9 @@ pub struct Fleet {
     /// The hosts whose QEMUs may not all have connected yet, and since when.
     unsure: BTreeMap<Name, u64>,
     moving: BTreeMap<MoveId, Name>,
+    sessions: BTreeMap<Name, SessionRecord>,
+    /// What the source and the target of each graft under way have last said.
+    graft_states: HashMap<MoveId, [Option<GraftState>; 2]>,
     /// The moves that have ended.
     history: BTreeMap<MoveId, Move>,
     /// How many have completed and failed since this was loaded.
@@ -94,7 +106,8 @@ pub struct Census {
 impl Fleet {
     pub fn census(&self) -> Census {
         let (completed, failed) = self.ended;
-        Census { vms: self.vms.len() as u64, moving: self.moving.len() as u64, completed, failed }
+        let moving = (self.moving.len() + self.grafts().count()) as u64;
+        Census { vms: self.vms.len() as u64, moving, completed, failed }
     }
 
     pub fn set_time(&mut self, now_us: u64) {
@@ -109,6 +122,9 @@ impl Fleet {
             sure.filter_map(|(host, _)| self.members.get(&host)).flat_map(|host| &host.residents);
         for vm in self.moving.values().chain(residents).cloned().collect::<Vec<_>>() {
             self.update(&vm, |_, _| {});
+        }
+        if self.grafts().next().is_some() {
+            self.update_sessions();
         }
     }
 
@@ -128,6 +144,8 @@ impl Fleet {
             ToController::Heartbeat | ToController::Hello(_) => {}
             _ if !introduced => {}
             ToController::Resend => self.resend(from),
+            ToController::Sessions { sessions } => self.declare_sessions(from, sessions),
+            ToController::Graft { id, state } => self.graft_reported(from, id, state),
             ToController::Port(report) => self.port_reported(from, report),
             ToController::Follow { address } => self.follow(from, address),
             ToController::Placed { vm, revision, error } => {
@@ -163,11 +181,19 @@ impl Fleet {
     }
 }
 
+/// The first few, for an error that says what there is.
+fn some_of<'a>(names: impl Iterator<Item = &'a Name>) -> String {
+    let names: Vec<_> = names.take(10).map(Name::as_str).collect();
+    if names.is_empty() { "none".into() } else { names.join(", ") }
+}
+
 /// What a node says goes into the store, so its length is limited.
 fn shortened(error: &str) -> String {
     error[..error.floor_char_boundary(1024)].to_owned()
 }
 
+#[cfg(test)]
+mod graft_tests;
 #[cfg(test)]
 mod simulation;
 #[cfg(test)]

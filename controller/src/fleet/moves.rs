@@ -1,24 +1,23 @@
-//! The state machine of a move: prepare, let QEMU transfer the VM, then commit or abort.
+//! The state machine of a VM's move: prepare, let QEMU transfer the VM, then commit or abort.
 //!
 //! While the outcome of a transfer is unknown the location stays M, which is right either way.
 
 use std::time::Duration;
 
 use segue_api::{
-    Event, Location, Mode, Move, MoveId, MoveRequest, Name, Packets, Phase, PhaseTime,
+    Location, Mode, Move, MoveId, MoveRequest, Name, Packets, Phase, Role, Subject,
     link::{Order, PortState, QemuOrder, QemuOutcome},
 };
 
-use super::{Error, Fleet, Key, Tracked, shortened, stored::Moving};
+use super::{
+    Error, Fleet, Tracked,
+    records::{CANCELLED, PATIENCE},
+    shortened,
+    stored::Moving,
+};
 
-/// The records of older moves are forgotten.
-const MAX_RECORDS: usize = 10_000;
 /// How long a move waits for a destination that is away, or whose QEMU has not appeared.
 const DESTINATION_PATIENCE: Duration = Duration::from_secs(90);
-/// How long a move waits for a source that is away or has lost its QEMU, and for the last answers.
-const PATIENCE: Duration = Duration::from_secs(5);
-
-const CANCELLED: &str = "the move was cancelled";
 
 impl Tracked {
     fn record(&self) -> Option<&Move> {
@@ -50,19 +49,9 @@ impl Tracked {
 
 /// Requests.
 impl Fleet {
-    pub fn record(&self, id: MoveId) -> Result<Move, Error> {
-        let current = self.moving.get(&id).map(|name| &self.vms[name]);
-        let current =
-            current.and_then(|vm| Some(Move { progress: vm.progress, ..vm.record()?.clone() }));
-        current
-            .or_else(|| self.history.get(&id).cloned())
-            .ok_or_else(|| Error::NotFound(format!("there is no move {}", id.0)))
-    }
-
-    pub fn moves(&self) -> Vec<Move> {
-        let ids: std::collections::BTreeSet<_> =
-            self.history.keys().chain(self.moving.keys()).collect();
-        ids.into_iter().filter_map(|&id| self.record(id).ok()).collect()
+    pub(super) fn migration(&self, id: MoveId) -> Option<Move> {
+        let vm = &self.vms[self.moving.get(&id)?];
+        Some(Move { progress: vm.progress, ..vm.record()?.clone() })
     }
 
     pub fn start_move(
@@ -84,8 +73,8 @@ impl Fleet {
             }
             (Some(location), ..) => location.last_host().clone(),
         };
-        self.require_host(&from)?;
-        self.require_host(&to)?;
+        self.require(Role::Host, &from)?;
+        self.require(Role::Host, &to)?;
 
         let mut id = MoveId(0);
         self.update(&name, |fleet, vm| {
@@ -106,7 +95,7 @@ impl Fleet {
         self.record(id)
     }
 
-    pub fn cancel_move(&mut self, id: MoveId) -> Result<Move, Error> {
+    pub(super) fn cancel_migration(&mut self, id: MoveId) {
         if let Some(name) = self.moving.get(&id).cloned() {
             self.update(&name, |fleet, vm| {
                 let (Some((from, to)), Some(moving)) = (vm.ends(), &vm.stored.moving) else {
@@ -124,7 +113,6 @@ impl Fleet {
                 }
             });
         }
-        self.record(id)
     }
 }
 
@@ -254,15 +242,8 @@ impl Fleet {
         use PortState::{Absent, Ready, Running, Stopped, Waiting};
 
         let (source, destination) = (self.port(vm, from), self.port(vm, to));
-        let away_for = |host: &Name, time| {
-            !self.is_connected(host)
-                && self
-                    .members
-                    .get(host)
-                    .is_none_or(|member| self.has_passed(member.away_since_us, time))
-        };
         let (source_lost, destination_lost) =
-            (away_for(from, PATIENCE), away_for(to, DESTINATION_PATIENCE));
+            (self.is_away_for(from, PATIENCE), self.is_away_for(to, DESTINATION_PATIENCE));
         let Some(moving) = &mut vm.stored.moving else { return false };
         // A QEMU that the VM left behind on that host earlier is stopped, and does not count.
         moving.appeared |= matches!(destination, Some(Waiting | Ready | Running));
@@ -302,20 +283,7 @@ impl Fleet {
             .map(|report| report.since_us);
         // The revision that the move's first location is about to get.
         let (id, name) = (MoveId(self.revision.0 + 1), vm.stored.vm.name.clone());
-        let (phases, pause_ms, packets, progress, error) = Default::default();
-        let record = Move {
-            id,
-            vm: name,
-            from,
-            to,
-            mode,
-            phase: Phase::Preparing,
-            phases,
-            pause_ms,
-            packets,
-            progress,
-            error,
-        };
+        let record = Move::new(id, Subject::Vm(name), from, to, mode);
         vm.stored.moving =
             Some(Box::new(Moving { record, driven: false, appeared: false, paused_us }));
     }
@@ -384,27 +352,13 @@ impl Fleet {
 
     /// Closes the VM's move, if it has one.
     pub(super) fn finish(&mut self, vm: &mut Tracked, error: Option<String>) {
-        let Some(Moving { record, .. }) = vm.stored.moving.as_deref_mut() else { return };
-        record.error = record.error.take().or(error);
-        let phase = if record.error.is_none() { Phase::Completed } else { Phase::Failed };
-        *if phase == Phase::Completed { &mut self.ended.0 } else { &mut self.ended.1 } += 1;
-        self.enter(vm, phase);
+        let Some(Moving { mut record, .. }) = vm.stored.moving.take().map(|it| *it) else { return };
+        record.error = record.error.or(error);
         (vm.progress, vm.uncounted, vm.cancelled) = Default::default();
-        if let Some(moving) = vm.stored.moving.take() {
-            self.dirty.insert(Key::Move(moving.record.id));
-            self.history.insert(moving.record.id, moving.record);
-        }
-        if self.history.len() > MAX_RECORDS {
-            self.dirty.extend(self.history.pop_first().map(|(id, _)| Key::Move(id)));
-        }
+        self.close_record(record);
     }
 
     fn enter(&mut self, vm: &mut Tracked, phase: Phase) {
-        let Some(Moving { record, .. }) = vm.stored.moving.as_deref_mut() else { return };
-        record.phase = phase;
-        record.phases.retain(|earlier| earlier.phase != phase);
-        record.phases.push(PhaseTime { phase, at_us: self.now_us });
-        tracing::info!(move_id = record.id.0, vm = %record.vm, error = record.error, "move: {phase}");
-        self.output.events.push(Event::Move(record.clone()));
+        vm.stored.moving.iter_mut().for_each(|moving| self.enter_phase(&mut moving.record, phase));
     }
 }

@@ -1,9 +1,10 @@
 //! Hosts and gateways: joining, leaving, and being brought up to date.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Duration};
 
 use segue_api::{
     Event, Location, Name, Node, NodeStatus, Role,
+    bgp::{Assignment, Session},
     link::{Gateways, Hello, MAX_FOLLOWED, Snapshot, ToForwarder},
 };
 
@@ -32,6 +33,10 @@ pub struct Member {
     /// The names of which it has a QEMU, and the time of its latest report.
     pub ports: BTreeSet<Name>,
     pub reported_us: u64,
+    /// The sessions in a gateway's file, once it has named them to this controller.
+    pub declared: Option<Vec<Session>>,
+    /// What it has been told of sessions on this connection.
+    pub assigned: Option<Vec<Assignment>>,
 }
 
 impl Member {
@@ -45,6 +50,8 @@ impl Member {
             following,
             ports,
             reported_us: 0,
+            declared: None,
+            assigned: None,
         }
     }
 
@@ -68,18 +75,22 @@ impl Fleet {
         connected.map(|member| &member.node).filter(|node| node.role == Role::Host)
     }
 
-    pub(super) fn require_host(&self, name: &Name) -> Result<(), Error> {
-        if self.is_connected(name) && self.members[name].node.role == Role::Host {
+    pub(super) fn is_away_for(&self, name: &Name, time: Duration) -> bool {
+        !self.is_connected(name)
+            && self
+                .members
+                .get(name)
+                .is_none_or(|member| self.has_passed(member.away_since_us, time))
+    }
+
+    pub(super) fn require(&self, role: Role, name: &Name) -> Result<(), Error> {
+        let fits = |name: &&Name| self.is_connected(name) && self.members[*name].node.role == role;
+        if fits(&name) {
             return Ok(());
         }
-        let found = self
-            .connected_hosts()
-            .take(10)
-            .map(|host| host.name.as_str())
-            .collect::<Vec<_>>()
-            .join(", ");
-        let found = if found.is_empty() { "none" } else { &found };
-        Err(Error::NotFound(format!("no host called {name} is connected (found: {found})")))
+        let (found, role) =
+            (super::some_of(self.members.keys().filter(fits)), format!("{role:?}").to_lowercase());
+        Err(Error::NotFound(format!("no {role} called {name} is connected (found: {found})")))
     }
 
     /// Lets a node open its link. It is connected once it has said hello.
@@ -126,14 +137,14 @@ impl Fleet {
     pub(super) fn welcome(
         &mut self,
         name: &Name,
-        Hello { mut ports, incomplete, following }: Hello,
+        Hello { mut ports, incomplete, following, sessions }: Hello,
     ) {
         let Some(member) =
             self.members.get_mut(name).filter(|member| member.standing == Standing::Admitted)
         else {
             return;
         };
-        (member.standing, member.reported_us) = (Standing::Connected, 0);
+        (member.standing, member.reported_us, member.assigned) = (Standing::Connected, 0, None);
         if incomplete {
             self.unsure.insert(name.clone(), self.now_us);
         }
@@ -141,6 +152,7 @@ impl Fleet {
 
         let (concerned, mut affected): (BTreeSet<Name>, _) = if member.node.role == Role::Gateway {
             self.gateways.insert(name.clone());
+            self.declare_sessions(name, sessions);
             self.announce_gateways(self.connected_hosts().map(|host| host.name.clone()).collect());
             (self.vms.keys().cloned().collect(), BTreeSet::new())
         } else {
@@ -220,6 +232,7 @@ impl Fleet {
         self.dirty.insert(Key::Node(name.clone()));
         self.output.events.push(Event::NodeRemoved { name: name.clone() });
         self.evict(name);
+        self.update_sessions();
         Ok(status)
     }
 

@@ -173,6 +173,7 @@ impl World {
                     .map(|placement| placement.blocks().next().unwrap().key())
                     .collect();
                 let up = [ToController::Hello(Hello {
+                    sessions: Vec::new(),
                     ports,
                     incomplete: self.random.bool(),
                     following,

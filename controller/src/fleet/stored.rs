@@ -7,6 +7,7 @@ use std::{
 
 use segue_api::{
     Location, Move, MoveId, Name, Network, Node, Vm,
+    bgp::{Invitation, Session},
     link::{Revision, Tag},
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -30,6 +31,7 @@ pub enum Key {
     Network(Name),
     Move(MoveId),
     Vm(Name),
+    Session(Name),
     FormerNetwork(Name),
 }
 
@@ -54,6 +56,22 @@ pub struct Moving {
     pub appeared: bool,
     /// When the source's rings stopped, if they are stopped.
     pub paused_us: Option<u64>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct SessionRecord {
+    pub session: Session,
+    pub gateway: Name,
+    pub configured_on: Option<Name>,
+    pub graft: Option<Box<Grafting>>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Grafting {
+    pub record: Move,
+    pub invitation: Option<Invitation>,
+    /// The gateways are told to give up if they still can.
+    pub cancelled: bool,
 }
 
 fn decode<T: DeserializeOwned>(key: &str, value: &[u8]) -> Result<T, Unreadable> {
@@ -105,6 +123,10 @@ impl Fleet {
                     let record: Move = decode(&key, &value)?;
                     fleet.history.insert(record.id, record);
                 }
+                Some("session") => {
+                    let record: SessionRecord = decode(&key, &value)?;
+                    fleet.sessions.insert(record.session.name.clone(), record);
+                }
                 Some("vm") => records.push(decode::<Record>(&key, &value)?),
                 _ => return Err(Unreadable(format!("{key} is not a known key"))),
             }
@@ -142,6 +164,7 @@ impl Fleet {
                 (format!("network/{name}"), self.networks.get(name).map(encode))
             }
             Key::Move(id) => (format!("move/{:020}", id.0), self.history.get(id).map(encode)),
+            Key::Session(name) => (format!("session/{name}"), self.sessions.get(name).map(encode)),
             Key::Vm(name) => {
                 (format!("vm/{name}"), self.vms.get(name).map(|vm| encode(&vm.stored)))
             }

@@ -253,7 +253,7 @@ fn a_drain_respects_capacity_and_groups_and_says_why_it_cannot() {
     add(&mut fleet, "small", 100, None, "h1");
     let steps = fleet.drain_plan(&name("h1")).unwrap().steps;
     assert_eq!(
-        steps.iter().map(|step| format!("{} {}", step.vm, step.to)).collect::<Vec<_>>(),
+        steps.iter().map(|step| format!("{} {}", step.subject, step.to)).collect::<Vec<_>>(),
         ["db2 h3", "big h2", "small h3"]
     );
 

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use segue_api::{Declaration, Event, Location, Name, Progress, Vm, VmStatus};
+use segue_api::{Declaration, Event, Location, Name, Progress, Role, Vm, VmStatus};
 
 use super::{Error, Fleet, Key, Member, stored::Record};
 
@@ -123,7 +123,7 @@ impl Fleet {
     }
 
     pub fn add_vm(&mut self, vm: Vm, host: Option<Name>) -> Result<(), Error> {
-        host.iter().try_for_each(|host| self.require_host(host))?;
+        host.iter().try_for_each(|host| self.require(Role::Host, host))?;
         let name = vm.name.clone();
         if self.vms.contains_key(&name) {
             return Err(Error::Conflict(format!("a VM called {name} is already registered")));

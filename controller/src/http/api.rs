@@ -18,6 +18,7 @@ use hyper_util::rt::TokioIo;
 use segue_api::{
     Declaration, Differences, DrainPlan, Event, Move, MoveId, MoveRequest, Name, Network,
     NodeStatus, VmStatus,
+    bgp::{GraftRequest, SessionStatus},
     client::{NewVm, Refusal},
     link,
 };
@@ -35,7 +36,7 @@ type Answer<T> = Result<Json<T>, Error>;
 #[derive(OpenApi)]
 #[openapi(
     info(title = "Segue controller", description = "A controller that does not lead answers 503; ask another."),
-    paths(nodes, remove_node, drain_plan, vms, add_vm, vm, remove_vm, networks, remove_network, apply, moves, start_move, record, cancel_move, events, description),
+    paths(nodes, remove_node, drain_plan, vms, add_vm, vm, remove_vm, networks, remove_network, apply, moves, start_move, sessions, start_graft, record, cancel_move, events, description),
     // Names and other text types are described by hand, so the derive cannot find them.
     components(schemas(Name, segue_api::Mac, segue_api::Locator, segue_api::Mode, segue_api::Prefix, segue_api::Domain))
 )]
@@ -53,6 +54,8 @@ pub fn routes(shell: Shell) -> Router {
         .route("/v1/apply", post(apply).layer(DefaultBodyLimit::max(MAX_DECLARATION_BYTES)))
         .route("/v1/moves", get(moves).post(start_move))
         .route("/v1/moves/{id}", get(record).delete(cancel_move))
+        .route("/v1/sessions", get(sessions))
+        .route("/v1/grafts", post(start_graft))
         .route("/v1/events", get(events))
         .route("/v1/openapi.json", get(description))
         .route_layer(middleware::from_fn(administrators_only))
@@ -114,7 +117,7 @@ async fn remove_node(State(shell): State<Shell>, Path(node): Path<String>) -> An
     shell.change(|fleet| fleet.remove_node(&name(&node)?)).await.map(Json)
 }
 
-/// Choose a new host for each VM of a host, and move nothing
+/// Choose a new place for each VM of a host or each session of a gateway, and move nothing
 #[utoipa::path(get, path = "/v1/nodes/{name}/drain-plan", params(("name" = String, Path)), responses((status = 200, body = DrainPlan), (status = "default", body = Refusal)))]
 async fn drain_plan(State(shell): State<Shell>, Path(host): Path<String>) -> Answer<DrainPlan> {
     shell.read(|fleet| fleet.drain_plan(&name(&host)?)).map(Json)
@@ -192,13 +195,25 @@ async fn start_move(State(shell): State<Shell>, body: Bytes) -> Answer<Move> {
     shell.change(|fleet| fleet.start_move(parse(&body)?)).await.map(Json)
 }
 
+/// List the BGP sessions that can be grafted
+#[utoipa::path(get, path = "/v1/sessions", responses((status = 200, body = Vec<SessionStatus>), (status = "default", body = Refusal)))]
+async fn sessions(State(shell): State<Shell>) -> Answer<Vec<SessionStatus>> {
+    shell.read(|fleet| Ok(Json(fleet.sessions())))
+}
+
+/// Begin to move a BGP session to another gateway
+#[utoipa::path(post, path = "/v1/grafts", request_body = GraftRequest, responses((status = 200, body = Move), (status = "default", body = Refusal)))]
+async fn start_graft(State(shell): State<Shell>, body: Bytes) -> Answer<Move> {
+    shell.change(|fleet| fleet.start_graft(parse(&body)?)).await.map(Json)
+}
+
 /// Show the record of a move
 #[utoipa::path(get, path = "/v1/moves/{id}", params(("id" = u64, Path)), responses((status = 200, body = Move), (status = "default", body = Refusal)))]
 async fn record(State(shell): State<Shell>, Path(number): Path<String>) -> Answer<Move> {
     shell.read(|fleet| fleet.record(id(&number)?)).map(Json)
 }
 
-/// Cancel a move; one that QEMU has already finished completes all the same
+/// Cancel a move; one that has gone too far completes all the same
 #[utoipa::path(delete, path = "/v1/moves/{id}", params(("id" = u64, Path)), responses((status = 200, body = Move), (status = "default", body = Refusal)))]
 async fn cancel_move(State(shell): State<Shell>, Path(number): Path<String>) -> Answer<Move> {
     shell.change(|fleet| fleet.cancel_move(id(&number)?)).await.map(Json)

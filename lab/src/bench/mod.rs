@@ -2,6 +2,7 @@
 //! turns, and only the ratios within one round are compared.
 
 mod dpdk;
+mod graft;
 mod graph;
 mod guests;
 mod relay;
@@ -19,6 +20,7 @@ use serde::Serialize;
 
 use self::stage::Stage;
 pub use self::{
+    graft::Grafted,
     guests::Latency,
     rounds::{Comparison, Unit},
 };
@@ -43,6 +45,7 @@ enum Run {
     /// With the ratio that it aims at.
     Ratio(fn(&Stage<'_>) -> anyhow::Result<Comparison>, f64),
     Latency,
+    Graft,
 }
 
 const fn case(
@@ -55,6 +58,8 @@ const fn case(
 }
 
 pub const ALL: &[Case] = &[
+    // First, as it has labs of its own.
+    Case { name: "graft", about: "A BGP session with a full table moves", run: Run::Graft },
     case("graph-insert", "T.Insert, from Ethernet input to rewrite", graph::insert, 4.0),
     case("graph-encap", "The same for H.Encaps", graph::encap, 4.0),
     case("graph-end", "The same for End", graph::end, 4.0),
@@ -71,6 +76,7 @@ pub const ALL: &[Case] = &[
 pub struct Outcome {
     pub cases: Vec<Measured>,
     pub latency: Vec<Latency>,
+    pub grafts: Vec<Grafted>,
 }
 
 #[derive(Serialize)]
@@ -90,6 +96,7 @@ pub fn run(setting: &Setting<'_>, names: &[String]) -> anyhow::Result<Outcome> {
     for Case { name, run, .. } in ALL.iter().filter(is_wanted) {
         (setting.progress)(&format!("Measuring {name}"));
         match *run {
+            Run::Graft => outcome.grafts = graft::run(setting)?,
             Run::Latency => outcome.latency = guests::latency(&stage)?,
             Run::Ratio(run, target) => {
                 let comparison = run(&stage)?;

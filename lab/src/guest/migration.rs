@@ -1,7 +1,7 @@
 //! Migrating a guest as an operator's own script would: with QEMU alone.
 
 use anyhow::{Context, bail, ensure};
-use segue_api::{Location, Mode, Move, MoveRequest, Phase};
+use segue_api::{Location, Mode, Move, MoveRequest, Phase, Subject};
 use serde_json::json;
 
 use crate::{Lab, block_on, wait_until};
@@ -67,7 +67,7 @@ impl Lab {
         block_on(self.controller().moves())
             .ok()?
             .into_iter()
-            .rfind(|record| record.vm.as_str() == vm)
+            .rfind(|record| matches!(&record.subject, Subject::Vm(name) if name.as_str() == vm))
     }
 
     /// Waits until the controller has the VM at rest on `host`, and returns its latest move.

@@ -7,7 +7,7 @@ pub mod agent;
 mod initramfs;
 mod kernel;
 mod libvirt;
-pub(crate) mod light;
+pub mod light;
 mod migration;
 mod qemu;
 mod router;

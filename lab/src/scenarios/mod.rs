@@ -6,6 +6,7 @@ mod controller_failover;
 pub mod demo;
 mod east_west;
 mod faults;
+mod graft;
 mod libvirt;
 mod linux_srv6;
 mod shuttle;
@@ -33,6 +34,7 @@ pub const ALL: &[Scenario] = &[
     linux_srv6::SCENARIO,
     tenants::SCENARIO,
     upgrade::SCENARIO,
+    graft::SCENARIO,
     shuttle::SCENARIO,
     faults::SCENARIO,
 ];
@@ -122,6 +124,7 @@ pub struct Outcome {
     pub refused: Vec<tenants::Refused>,
     pub moves: Vec<Move>,
     pub upgrades: Vec<upgrade::Upgraded>,
+    pub routers: Vec<graft::Witnessed>,
     pub daemons: Vec<books::Growth>,
     /// The promises that did not hold.
     pub broken: Vec<String>,

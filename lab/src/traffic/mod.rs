@@ -7,6 +7,7 @@ mod datagrams;
 mod delay;
 pub mod probe;
 mod raw;
+mod routes;
 mod stream;
 mod tally;
 mod web;
@@ -24,6 +25,7 @@ use serde::{Deserialize, Serialize};
 pub use self::{
     probe::{Echoes, Probe},
     raw::WITNESS_PORT,
+    routes::Feed,
     stream::Transfer,
     tally::Tally,
     web::{Page, Responses},
@@ -55,6 +57,7 @@ enum Endpoint {
     TcpEcho { at: IpAddr },
     Inject { packet: Vec<u8>, copies: u64 },
     Witness,
+    Feed(Feed),
     Browse { to: SocketAddr, page: Page, rate: u32 },
     Saturate { to: SocketAddr, page: Page },
     Cable { interfaces: [String; 2], delay: Duration },
@@ -73,6 +76,7 @@ pub fn endpoint(description: &str) -> anyhow::Result<()> {
         Endpoint::TcpSend { to } => stream::send(to),
         Endpoint::TcpEcho { at } => stream::echo(at),
         Endpoint::Inject { packet, copies } => raw::inject(&packet, copies),
+        Endpoint::Feed(feed) => feed.run(),
         Endpoint::Witness => raw::witness(),
         Endpoint::Browse { to, page, rate } => block_on(web::offer(to, page, rate)),
         Endpoint::Saturate { to, page } => block_on(web::saturate(to, page)),
@@ -166,7 +170,11 @@ impl Lab {
 
     /// UDP datagrams of every size up to the MTU, `rate` a second.
     pub fn udp(&self, from: &str, to: &str, family: Family, rate: u32) -> anyhow::Result<Flow> {
-        let at = self.address(to, family)?;
+        self.udp_to(from, (to, self.address(to, family)?), rate)
+    }
+
+    /// The same, to any address of a place.
+    pub fn udp_to(&self, from: &str, (to, at): (&str, IpAddr), rate: u32) -> anyhow::Result<Flow> {
         let (receiver, port) = self.endpoint(to, &Endpoint::UdpReceive { at })?;
         let (sender, _) =
             self.endpoint(from, &Endpoint::UdpSend { to: (at, port).into(), rate })?;
@@ -210,6 +218,16 @@ impl Lab {
     /// Sends an IP packet as it is.
     pub fn inject(&self, from: &str, packet: &[u8], copies: u64) -> anyhow::Result<()> {
         self.endpoint(from, &Endpoint::Inject { packet: packet.into(), copies }).map(drop)
+    }
+
+    /// It lives as long as the lab.
+    pub(crate) fn start_feed(&self, name: &str, place: &str, feed: Feed) -> anyhow::Result<()> {
+        let description = serde_json::to_string(&Endpoint::Feed(feed))?;
+        self.start(
+            name,
+            place,
+            &[&self.plan.program.to_string_lossy(), "lab", "endpoint", &description],
+        )
     }
 
     pub fn witness(&self, place: &str) -> anyhow::Result<Witness> {

@@ -1,0 +1,199 @@
+//! Grafts, and their failures, with FRR and BIRD as the peers.
+
+use std::{fs, thread::sleep};
+
+use segue_api::{Mode, Phase};
+use segue_lab::{
+    Running,
+    bgp::{Router, Routers, SESSION},
+    guest::light::LightGuest,
+    wait_until,
+};
+
+use super::*;
+
+/// What the target logs as it ends each step. After the last, it alone has the session.
+const STEPS: [&str; 7] = [
+    "the session is configured",
+    "the source has connected",
+    "the routes have been copied",
+    "the routes are in force",
+    "the connection has come",
+    "the connection is restored",
+    "the address is announced",
+];
+
+pub fn two_gateways() -> TestLab {
+    up(Options { gateways: 2, hosts: 1, vms: 0, ..Options::default() })
+}
+
+/// Gives gw2 a signal as it ends a step of its next graft.
+fn ambush(lab: &Lab, step: usize, signal: &str) -> Running {
+    let tasks = fs::read_dir(format!("/proc/{}/task", lab.pid("gw2").unwrap().unwrap())).unwrap();
+    let is_speaker = |task: &std::path::PathBuf| {
+        fs::read_to_string(task.join("comm")).is_ok_and(|it| it == "bgp\n")
+    };
+    let task = tasks.map(|task| task.unwrap().path()).find(is_speaker).unwrap();
+    let mut strace = Command::new("strace");
+    strace.args(["-qq", "-o", "/dev/null", "-e", "trace=write", "-e"]);
+    strace.arg(format!("inject=write:signal={signal}:when={}", step + 1));
+    strace.arg("-P").arg(lab.directory.join("gw2.log")).arg("-p").arg(task.file_name().unwrap());
+    let strace = Running::spawn(&mut strace).unwrap();
+    let is_traced =
+        || Ok((!fs::read_to_string(task.join("status"))?.contains("TracerPid:\t0")).then_some(()));
+    wait_until("strace has attached", 10, is_traced).unwrap();
+    sleep(Duration::from_millis(100));
+    strace
+}
+
+#[track_caller]
+fn assert_never_down(routers: &Routers<'_>) {
+    let account = routers.account(routers.peerings[0]).unwrap();
+    assert!(account.is_up && account.times_established == 1, "{account:?}");
+}
+
+/// The gateways have the peer's routes, and the peer theirs, as a new session would.
+#[track_caller]
+fn assert_as_fresh(lab: &Lab, routers: &Routers<'_>) {
+    routers.churn(false).and_then(|()| routers.settle()).unwrap();
+    assert_never_down(routers);
+    let tables = || {
+        (
+            routers.table(routers.peerings[0]).unwrap(),
+            ["gw1", "gw2"].map(|it| lab.routes(it).unwrap()),
+        )
+    };
+    let before = tables();
+    routers.reset(routers.peerings[0]).unwrap();
+    assert!(before == tables() && before.0.len() > 100);
+}
+
+#[test]
+fn a_session_moves_there_and_back_unseen_by_frr_and_by_bird() {
+    let _turn = take_turn();
+    let result = segue("lab run graft --json").output().unwrap();
+    let outcome = json(&result);
+    assert!(result.status.success(), "{outcome}");
+    assert!(outcome["sent"].as_u64() > Some(8000) && outcome["lost"] == 0, "{outcome}");
+    assert_eq!(outcome["moves"].as_array().unwrap().len(), 8);
+    assert_eq!(
+        [&outcome["routers"][0]["router"], &outcome["routers"][1]["router"]],
+        ["FRR", "BIRD"]
+    );
+}
+
+#[test]
+fn the_session_survives_the_targets_death_or_stall_at_each_step() {
+    let lab = two_gateways();
+    let routers = lab.start_routers(Router::Bird, 2000).unwrap();
+    routers.churn(true).unwrap();
+    let stalls = [(3, "STOP"), (6, "STOP")];
+    for (step, how) in (0..STEPS.len()).map(|step| (step, "KILL")).chain(stalls) {
+        let log = || fs::read_to_string(lab.directory.join("gw2.log")).unwrap();
+        let (pid, strace, start) =
+            (lab.pid("gw2").unwrap().unwrap(), ambush(&lab, step, how), log().len());
+        let record = lab.graft("gw2", Mode::ZeroLoss).unwrap();
+        let said = log().split_off(start);
+        let reached = STEPS.iter().take_while(|it| said.contains(*it)).count();
+        assert!(
+            record.phase == Phase::Failed && [step, step + 1].contains(&reached),
+            "{how} {step}: {record:?}\n{said}"
+        );
+        drop(strace);
+        match how {
+            "KILL" => lab.start_node("gw2").unwrap(),
+            _ => signal(pid, Signal::CONT),
+        }
+        // So that it logs nothing else during the next.
+        wait_until("gw2 has just its own sessions", 20, || {
+            let report = lab.bgp("gw2")?;
+            Ok((report.serving
+                && report.sessions.iter().map(|it| &*it.state).eq(["established"; 2]))
+            .then_some(()))
+        })
+        .unwrap();
+        assert_eq!(lab.bgp_session("gw1", SESSION).unwrap().state, "established");
+        assert_never_down(&routers);
+    }
+    assert_eq!(lab.graft("gw2", Mode::ZeroLoss).unwrap().phase, Phase::Completed);
+    assert_as_fresh(&lab, &routers);
+}
+
+#[test]
+fn a_gateway_is_drained_and_replaced_and_upgraded_and_only_a_shutdown_loses_packets() {
+    let lab = two_gateways();
+    let (guest, routers) =
+        (LightGuest::boot(&lab, "host1").unwrap(), lab.start_routers(Router::Bird, 2000).unwrap());
+    let probe = || guest.probe(1000, Duration::from_millis(500)).unwrap();
+    let flow = probe();
+    routers.churn(true).unwrap();
+    assert!(lab.sh("gw1", "segue drain gw1 --dry-run").contains("upstream  gw2"));
+    let drained: Value = serde_json::from_str(&lab.sh("gw1", "segue drain gw1 --json")).unwrap();
+    assert_eq!(
+        [&drained["moves"][0]["session"], &drained["moves"][0]["phase"]],
+        [SESSION, "completed"]
+    );
+    for gateway in ["gw2", "gw1", "gw2"] {
+        let since = |gateway| {
+            lab.bgp(gateway)
+                .unwrap()
+                .sessions
+                .iter()
+                .map(|it| it.since_us.unwrap())
+                .collect::<Vec<_>>()
+        };
+        let before = since(gateway);
+        lab.upgrade(gateway).unwrap();
+        assert_eq!(since(gateway), before);
+    }
+    assert_whole([flow]);
+
+    // Its file still has the session, and both it and the controller start anew.
+    lab.kill("controller").and_then(|()| lab.launch_node("gw1")).unwrap();
+    lab.start_controller("controller")
+        .and_then(|()| lab.leader().map(drop))
+        .and_then(|()| lab.start_node("gw1"))
+        .unwrap();
+    assert!(lab.bgp_session("gw1", SESSION).is_err());
+    let listed = lab.sh("gw1", "segue sessions");
+    assert!(
+        listed.lines().last().unwrap().split_whitespace().skip(3).eq(["gw2", "gw1"]),
+        "{listed}"
+    );
+    assert!(lab.routes("gw2").unwrap().len() > 1000);
+    assert_as_fresh(&lab, &routers);
+
+    let flow = probe();
+    assert!(
+        lab.sh("gw1", "segue graft upstream gw1 --mode reactive")
+            .contains("it was not established")
+    );
+    routers.settle().unwrap();
+    let (tally, account) = (flow.finish().unwrap(), routers.account(routers.peerings[0]).unwrap());
+    assert!(tally.lost > 0 && account.times_established == 3, "{tally:?} {account:?}");
+}
+
+mod soak {
+    use super::*;
+
+    #[test]
+    fn a_shutdown_in_the_place_of_a_graft_is_seen_by_both_routers_and_loses_packets() {
+        let _turn = take_turn();
+        let result = segue("lab run graft --mode reactive --json").output().unwrap();
+        let outcome = json(&result);
+        assert!(!result.status.success() && outcome["lost"].as_u64() > Some(0), "{outcome}");
+        assert_eq!([&outcome["routers"][0]["drops"], &outcome["routers"][1]["drops"]], [2, 2]);
+    }
+
+    #[test]
+    fn two_hundred_grafts_while_the_peer_sends_its_table_again_and_again() {
+        let lab = two_gateways();
+        let routers = lab.start_routers(Router::Bird, 20_000).unwrap();
+        routers.churn(true).unwrap();
+        for to in ["gw2", "gw1"].into_iter().cycle().take(200) {
+            lab.sh("client", "birdc reload upstream");
+            assert_eq!(lab.graft(to, Mode::ZeroLoss).unwrap().error, None);
+        }
+        assert_as_fresh(&lab, &routers);
+    }
+}

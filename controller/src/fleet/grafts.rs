@@ -1,0 +1,197 @@
+//! The move of a BGP session, in the phases of every move.
+//!
+//! The two gateways settle between them which has the session, so a graft goes on without the
+//! controller. This only tells them to begin, and records what one of them says is certain.
+
+use std::time::Duration;
+
+use segue_api::{
+    DrainPlan, DrainStep, Move, MoveId, Name, Phase, Role, Subject,
+    bgp::{Duty, GraftRequest, GraftState, MAX_SESSIONS},
+};
+
+use super::{
+    Error, Fleet,
+    records::{CANCELLED, PATIENCE},
+    shortened,
+    stored::{Grafting, SessionRecord},
+};
+
+/// For a gateway that is connected to do its part of preparing or committing.
+const ANSWER_PATIENCE: Duration = Duration::from_secs(30);
+
+impl SessionRecord {
+    pub(super) fn duty(&self, gateway: &Name) -> Option<Duty> {
+        match self.graft.as_deref() {
+            Some(&Grafting { record: Move { id, ref to, .. }, cancelled, .. }) if to == gateway => {
+                Some(Duty::Receive { id, cancelled })
+            }
+            Some(&Grafting {
+                record: Move { id, mode, ref from, .. },
+                invitation: Some(to),
+                cancelled,
+                ..
+            }) if from == gateway => Some(Duty::Send { id, to, mode, cancelled }),
+            _ => (self.gateway == *gateway).then_some(Duty::Run),
+        }
+    }
+}
+
+/// Requests.
+impl Fleet {
+    pub(super) fn grafts(&self) -> impl Iterator<Item = Move> {
+        let all = self.sessions.values().filter_map(|session| session.graft.as_deref());
+        all.map(|Grafting { record, .. }| match self.graft_states.get(&record.id) {
+            Some([Some(GraftState::Sending(progress)), _]) => {
+                Move { progress: Some(*progress), ..record.clone() }
+            }
+            _ => record.clone(),
+        })
+    }
+
+    pub fn start_graft(
+        &mut self,
+        GraftRequest { session: name, to, mode }: GraftRequest,
+    ) -> Result<Move, Error> {
+        let session = self.sessions.get(&name).ok_or_else(|| {
+            let found = super::some_of(self.sessions.keys());
+            Error::NotFound(format!("no session called {name} has addresses of its own, as one needs to be grafted (found: {found})"))
+        })?;
+        require_rest(session)?;
+        let from = session.gateway.clone();
+        if from == to {
+            return Err(Error::Conflict(format!("{name} is already on {to}")));
+        }
+        self.require(Role::Gateway, &to)?;
+        self.require(Role::Gateway, &from)?;
+        let id = MoveId(self.next_revision().0);
+        self.change_session(&name, |fleet, session| {
+            let mut record = Move::new(id, Subject::Session(name.clone()), from, to, mode);
+            fleet.enter_phase(&mut record, Phase::Preparing);
+            let graft = Grafting { record, invitation: None, cancelled: false };
+            Some(SessionRecord { graft: Some(Box::new(graft)), ..session })
+        });
+        self.update_sessions();
+        self.record(id)
+    }
+
+    pub(super) fn cancel_graft(&mut self, id: MoveId) {
+        let Some(record) = self.grafts().find(|record| record.id == id) else { return };
+        self.change_session(record.subject.name(), |_, mut session| {
+            session.graft.iter_mut().for_each(|graft| graft.cancelled = true);
+            Some(session)
+        });
+        self.update_sessions();
+    }
+
+    /// Each session goes to the gateway that then has the fewest.
+    pub(super) fn session_drain_plan(&self, gateway: &Name) -> Result<DrainPlan, Error> {
+        self.require(Role::Gateway, gateway)?;
+        let on = |gateway: &Name| {
+            self.sessions.values().filter(|it| it.duty(gateway).is_some()).collect::<Vec<_>>()
+        };
+        let others = self.gateways.iter().filter(|other| *other != gateway);
+        let mut loads: Vec<_> = others.map(|other| (on(other).len(), other)).collect();
+        let steps = on(gateway).into_iter().map(|record| {
+            require_rest(record)?;
+            let name = record.session.name.clone();
+            let (load, to) =
+                loads.iter_mut().filter(|(load, _)| *load < MAX_SESSIONS).min().ok_or_else(
+                    || {
+                        Error::Conflict(format!(
+                            "{name} has nowhere to go: no other gateway with room is connected"
+                        ))
+                    },
+                )?;
+            *load += 1;
+            Ok(DrainStep { subject: Subject::Session(name), to: (*to).clone() })
+        });
+        Ok(DrainPlan { steps: steps.collect::<Result<_, _>>()? })
+    }
+}
+
+fn require_rest(session: &SessionRecord) -> Result<(), Error> {
+    session.graft.iter().try_for_each(|graft| {
+        let Move { subject, to, id, .. } = &graft.record;
+        Err(Error::Conflict(format!("{subject} is already moving to {to} (move {})", id.0)))
+    })
+}
+
+/// Transitions.
+impl Fleet {
+    pub(super) fn graft_reported(&mut self, gateway: &Name, id: MoveId, state: GraftState) {
+        let Some(Move { from, to, .. }) = self.grafts().find(|record| record.id == id) else {
+            return;
+        };
+        if let Some(end) = [from, to].iter().position(|end| end == gateway) {
+            self.graft_states.entry(id).or_default()[end] = Some(state);
+            self.update_sessions();
+        }
+    }
+
+    /// Takes one step. False if there is none to take.
+    pub(super) fn advance_graft(&mut self, session: &mut SessionRecord) -> bool {
+        use GraftState::{Arrived, Failed, Invited, Left, Lost};
+        use Phase::{Aborting, Committing, Preparing, Transferring};
+
+        let Some(Grafting { record, invitation, cancelled }) = session.graft.as_deref_mut() else {
+            return false;
+        };
+        let [source, target] = self.graft_states.get(&record.id).cloned().unwrap_or_default();
+        let is_late =
+            self.has_passed(record.phases.last().map_or(0, |it| it.at_us), ANSWER_PATIENCE);
+        let [source_away, target_away] =
+            [&record.from, &record.to].map(|end| self.is_away_for(end, PATIENCE));
+        let has_forgotten = source == Some(Lost) || !self.members.contains_key(&record.from);
+        if let Some(Left { figures, packets, .. }) = source {
+            (record.graft, record.packets) = (Some(figures), packets);
+            record.pause_ms = figures.ownerless_us.map(|us| us / 1000);
+        }
+
+        let (phase, error) = match (record.phase, &source, &target) {
+            (Preparing, ..) if *cancelled => (Aborting, Some(CANCELLED.into())),
+            (Preparing, _, Some(Invited(to))) => {
+                *invitation = Some(*to);
+                (Transferring, None)
+            }
+            (Transferring, Some(Left { .. }), _) | (Transferring, _, Some(Arrived)) => {
+                session.gateway = record.to.clone();
+                (Committing, None)
+            }
+            (Transferring, _, Some(Failed { .. })) if has_forgotten || source_away => {
+                (Aborting, Some(format!("{} went away", record.from)))
+            }
+            (Preparing | Transferring, _, Some(Failed { error }))
+            | (Transferring, Some(Failed { error }), _) => (Aborting, Some(shortened(error))),
+            (Preparing, ..) if is_late || target_away => {
+                (Aborting, Some(format!("{} does not answer", record.to)))
+            }
+            (Transferring, ..) if has_forgotten && target_away => {
+                (Aborting, Some("both gateways went away".into()))
+            }
+            // Only the target can say now whether it has the session.
+            (Transferring, ..) if (has_forgotten || source_away) && !*cancelled => {
+                *cancelled = true;
+                return true;
+            }
+            (Committing, Some(Left { settled: true, .. }), _) | (Aborting, ..) => {
+                return self.close_graft(session);
+            }
+            (Committing, ..) if has_forgotten || source_away || is_late => {
+                return self.close_graft(session);
+            }
+            _ => return false,
+        };
+        record.error = error;
+        self.enter_phase(record, phase);
+        true
+    }
+
+    fn close_graft(&mut self, session: &mut SessionRecord) -> bool {
+        if let Some(graft) = session.graft.take() {
+            self.graft_states.remove(&graft.record.id);
+            self.close_record(graft.record);
+        }
+        false
+    }
+}

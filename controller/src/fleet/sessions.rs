@@ -1,0 +1,131 @@
+//! The BGP sessions that can be grafted. A gateway's file says what a session is, and the controller
+//! says where it runs.
+
+use segue_api::{
+    Name, Role,
+    bgp::{Assignment, MAX_SESSIONS, Session, SessionStatus},
+    link::ToForwarder,
+};
+
+use super::{Fleet, Key, stored::SessionRecord};
+
+impl Fleet {
+    pub fn sessions(&self) -> Vec<SessionStatus> {
+        let status =
+            |SessionRecord { session, gateway, configured_on, .. }: &SessionRecord| SessionStatus {
+                name: session.name.clone(),
+                peer: session.peer,
+                peer_asn: session.peer_asn,
+                gateway: gateway.clone(),
+                configured_on: configured_on.clone(),
+            };
+        self.sessions.values().map(status).collect()
+    }
+
+    pub(super) fn declare_sessions(&mut self, gateway: &Name, mut sessions: Vec<Session>) {
+        let Some(member) = self.members.get_mut(gateway).filter(|it| it.node.role == Role::Gateway)
+        else {
+            return;
+        };
+        sessions.retain(|session| session.mac().is_some());
+        sessions.truncate(MAX_SESSIONS);
+        member.declared = Some(sessions.clone());
+        self.update_sessions();
+        for session in sessions {
+            if self
+                .sessions
+                .get(&session.name)
+                .is_none_or(|it| it.graft.is_none() && it.session != session)
+            {
+                tracing::warn!(%gateway, session = %session.name, "not used: a session of another gateway has its name, address or MAC");
+            }
+        }
+    }
+
+    /// Draws the consequences of any change, and tells the gateways theirs.
+    pub(super) fn update_sessions(&mut self) {
+        for name in self.sessions.keys().cloned().collect::<Vec<_>>() {
+            self.change_session(&name, |fleet, mut record| {
+                while fleet.advance_graft(&mut record) {}
+                if record.graft.is_some() { Some(record) } else { fleet.follow_files(record) }
+            });
+        }
+        let declared = self.gateways.iter().flat_map(|gateway| {
+            self.members[gateway]
+                .declared
+                .iter()
+                .flatten()
+                .map(move |session| (gateway.clone(), session.clone()))
+        });
+        for (gateway, session) in declared.collect::<Vec<_>>() {
+            if !self.sessions.contains_key(&session.name) && self.is_free(&session) {
+                let (name, configured_on) = (session.name.clone(), Some(gateway.clone()));
+                self.sessions.insert(
+                    name.clone(),
+                    SessionRecord { session, gateway, configured_on, graft: None },
+                );
+                self.store_session(&name);
+            }
+        }
+        for gateway in self.gateways.clone() {
+            let parts = self.sessions.values().filter_map(|record| {
+                Some(Assignment { duty: record.duty(&gateway)?, session: record.session.clone() })
+            });
+            let sessions: Vec<_> = parts.collect();
+            let told =
+                self.members.get_mut(&gateway).and_then(|it| it.assigned.replace(sessions.clone()));
+            if told.as_ref() != Some(&sessions) {
+                self.send(&gateway, ToForwarder::Sessions { sessions });
+            }
+        }
+    }
+
+    /// Without a record from `change`, the session is removed.
+    pub(super) fn change_session(
+        &mut self,
+        name: &Name,
+        change: impl FnOnce(&mut Self, SessionRecord) -> Option<SessionRecord>,
+    ) {
+        let Some(before) = self.sessions.remove(name) else { return };
+        let after = change(self, before.clone());
+        if after.as_ref() != Some(&before) {
+            self.store_session(name);
+        }
+        self.sessions.extend(after.map(|record| (name.clone(), record)));
+    }
+
+    /// A new revision has it stored before any gateway hears of it.
+    fn store_session(&mut self, name: &Name) {
+        self.dirty.insert(Key::Session(name.clone()));
+        self.next_revision();
+    }
+
+    fn is_free(&self, session: &Session) -> bool {
+        self.sessions.values().all(|other| !other.session.collides(session))
+    }
+
+    /// A session outlives the gateway whose file has it, if it runs on another. It is removed with
+    /// the last file that had it.
+    fn follow_files(&self, mut record: SessionRecord) -> Option<SessionRecord> {
+        let name = record.session.name.clone();
+        let in_file_of = |gateway: &Name| {
+            self.members.get(gateway)?.declared.as_ref()?.iter().find(|it| it.name == name)
+        };
+        let home = record.configured_on.take().filter(|home| self.members.contains_key(home));
+        let is_dropped = home.as_ref().is_some_and(|home| {
+            self.members[home].declared.is_some() && in_file_of(home).is_none()
+        });
+        let another =
+            || self.gateways.iter().find(|gateway| in_file_of(gateway).is_some()).cloned();
+        record.configured_on = home.filter(|_| !is_dropped).or_else(another);
+        match record.configured_on.as_ref().map(in_file_of) {
+            Some(Some(session)) if self.is_free(session) => record.session = session.clone(),
+            None if is_dropped => return None,
+            _ => {}
+        }
+        if !self.members.contains_key(&record.gateway) {
+            record.gateway = record.configured_on.clone()?;
+        }
+        Some(record)
+    }
+}

@@ -1,0 +1,141 @@
+//! The daemon's end of the speaker's thread.
+
+use std::{os::fd::OwnedFd, sync::Arc, thread, time::Duration};
+
+use anyhow::Context;
+use crossbeam_channel::{Receiver, Sender};
+use rustix::event::{EventfdFlags, eventfd};
+use segue_api::{
+    bgp::{Assignment, Duty, Session},
+    link::ToController,
+};
+use segue_forwarder::{daemon::Additions, worker::Workers};
+use tokio::sync::mpsc;
+
+pub use super::shell::Legacy;
+use super::shell::{Command, Settings, Shell};
+use crate::Config;
+
+/// For the thread to say goodbye, or to hand its sessions over.
+const FAREWELL: Duration = Duration::from_secs(5);
+
+#[derive(Clone)]
+pub struct Remote {
+    commands: Sender<Command>,
+    bell: Arc<OwnedFd>,
+}
+
+impl Remote {
+    fn tell(&self, command: impl FnOnce(&mut Shell) + Send + 'static) {
+        // The thread ends only when the process is about to.
+        let _ = self.commands.send(Box::new(command));
+        let _ = rustix::io::write(&self.bell, &1u64.to_ne_bytes());
+    }
+
+    pub fn ask<R: Send + 'static>(
+        &self,
+        question: impl FnOnce(&mut Shell) -> R + Send + 'static,
+    ) -> anyhow::Result<R> {
+        let (reply, answer) = crossbeam_channel::bounded(1);
+        self.tell(move |shell| drop(reply.send(question(shell))));
+        answer.recv_timeout(FAREWELL).context("the BGP speaker does not answer")
+    }
+}
+
+pub struct Bgp {
+    remote: Remote,
+    /// Disconnected when the thread has ended.
+    ended: Receiver<()>,
+    reports: (mpsc::UnboundedSender<ToController>, mpsc::UnboundedReceiver<ToController>),
+    /// Those in the file that can be grafted.
+    pub declared: Vec<Session>,
+    pub is_grafting: bool,
+    /// In a successor: says that the routes are in force, and is told to take the sessions.
+    succession: Option<(Receiver<anyhow::Result<()>>, Sender<()>)>,
+}
+
+fn split(Config { node, bgp }: Config) -> (Settings, Vec<Session>) {
+    let declared = bgp.sessions.iter().filter(|session| session.mac().is_some()).cloned().collect();
+    (Settings { bgp, outside: node.outside.unwrap_or_default(), address: node.address }, declared)
+}
+
+impl Bgp {
+    pub fn start(config: Config, workers: Workers) -> anyhow::Result<Self> {
+        let ((commands, inbox), (end, ended)) =
+            (crossbeam_channel::unbounded(), crossbeam_channel::bounded(0));
+        let bell = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
+        let ((settings, declared), reports) = (split(config), mpsc::unbounded_channel());
+        let (shell, own_bell) = (Shell::new(settings, workers, reports.0.clone()), bell.clone());
+        thread::Builder::new().name("bgp".into()).spawn(move || {
+            let _end: Sender<()> = end;
+            shell.run(&inbox, &own_bell);
+        })?;
+        Ok(Self {
+            remote: Remote { commands, bell },
+            ended,
+            reports,
+            declared,
+            is_grafting: false,
+            succession: None,
+        })
+    }
+
+    pub fn additions(&self) -> Additions {
+        super::status::additions(self.remote.clone())
+    }
+
+    pub fn reconfigure(&mut self, config: Config) {
+        let (settings, sessions) = split(config);
+        self.remote.tell(|shell| shell.settings = settings);
+        self.declared = sessions.clone();
+        let _ = self.reports.0.send(ToController::Sessions { sessions });
+    }
+
+    pub fn assign(&mut self, assignments: Vec<Assignment>) {
+        self.is_grafting = assignments.iter().any(|assignment| assignment.duty != Duty::Run);
+        self.remote.tell(|shell| shell.assign(assignments));
+    }
+
+    pub fn inform(&self) {
+        self.remote.tell(|shell| shell.is_informed = true);
+    }
+
+    pub async fn next_report(&mut self) -> Option<ToController> {
+        self.reports.1.recv().await
+    }
+
+    pub fn proceed(&mut self) {
+        self.remote.tell(|shell| {
+            shell.disinherit();
+            shell.is_started = true;
+        });
+        self.succession.take().into_iter().for_each(|(_, go)| _ = go.send(()));
+    }
+
+    pub fn bequeath(&self) -> anyhow::Result<Legacy> {
+        self.remote.ask(Shell::bequeath)?
+    }
+
+    pub fn inherit(&mut self, legacy: Legacy) {
+        let ((ready, readiness), (go, start)) =
+            (crossbeam_channel::bounded(1), crossbeam_channel::bounded(1));
+        self.remote.tell(move |shell| shell.inherit(legacy, &ready, &start));
+        self.succession = Some((readiness, go));
+    }
+
+    pub fn await_routes(&self) -> anyhow::Result<()> {
+        self.succession.iter().try_for_each(|(ready, _)| ready.recv()?)
+    }
+
+    pub fn await_end(&self) {
+        let _ = self.ended.recv_timeout(FAREWELL);
+    }
+}
+
+impl Drop for Bgp {
+    fn drop(&mut self) {
+        self.succession = None;
+        self.remote.tell(Shell::stop);
+        self.await_end();
+    }
+}

@@ -1,0 +1,37 @@
+//! Waiting for descriptors. There are a few for each session, so the list is made anew each time.
+
+use std::{
+    os::fd::{AsFd, AsRawFd, RawFd},
+    time::Duration,
+};
+
+use rustix::event::{PollFd, PollFlags, poll};
+
+#[derive(Default)]
+pub struct Interests<'a>(Vec<PollFd<'a>>);
+
+pub struct Ready(Vec<RawFd>);
+
+impl<'a> Interests<'a> {
+    pub fn read(&mut self, fd: &'a impl AsFd) {
+        self.0.push(PollFd::new(fd, PollFlags::IN));
+    }
+
+    pub fn write(&mut self, fd: &'a impl AsFd) {
+        self.0.push(PollFd::new(fd, PollFlags::OUT));
+    }
+
+    pub fn wait(mut self, patience: Option<Duration>) -> Ready {
+        // After an error or a signal, nothing counts as ready.
+        let _ = poll(&mut self.0, patience.and_then(|it| it.try_into().ok()).as_ref());
+        let ready = self.0.iter().filter(|fd| !fd.revents().is_empty());
+        Ready(ready.map(|fd| fd.as_fd().as_raw_fd()).collect())
+    }
+}
+
+impl Ready {
+    /// A descriptor that was opened since the wait may be taken for one that was closed.
+    pub fn has(&self, fd: &impl AsFd) -> bool {
+        self.0.contains(&fd.as_fd().as_raw_fd())
+    }
+}

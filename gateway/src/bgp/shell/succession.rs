@@ -1,0 +1,181 @@
+//! Keeping the sessions through an upgrade.
+//!
+//! The successor asks for the RIBs in rounds, in the records of a graft, while the old process goes on
+//! with the sessions. Once the successor forwards, it asks for the last round, which has the sockets and
+//! devices themselves. So an upgrade that fails has not touched a session.
+
+use std::{
+    os::unix::net::UnixStream,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+use segue_api::bgp::Session;
+use segue_forwarder::{
+    handover::{Blob, Channel, Fd},
+    kernel::Tap,
+};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Shell,
+    link::{Gate, Link},
+    ready::Ready,
+};
+use crate::bgp::{
+    speaker::{Frozen, Local, Standing, Terms},
+    wire::mrt::Record,
+};
+
+/// Of one session in one round.
+const ROUND_BYTES: usize = 64 << 10;
+/// The old process serves no peer while it waits for its successor.
+const HEIR_PATIENCE: Duration = Duration::from_millis(500);
+const PATIENCE: Duration = Duration::from_secs(5);
+/// Between rounds, once there is little to copy.
+const PAUSE: Duration = Duration::from_millis(10);
+
+#[derive(Serialize, Deserialize)]
+pub struct Legacy {
+    local: Local,
+    /// By name. Each round has an entry for each.
+    sessions: Vec<Session>,
+    channel: Fd,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Entry {
+    terms: Option<Terms>,
+    records: Blob,
+    more: bool,
+    tap: Option<Tap>,
+    /// With the bytes that have been read, and those that are to be sent.
+    connection: Option<(Frozen, [Blob; 2], Fd)>,
+}
+
+/// The old process.
+impl Shell {
+    pub fn bequeath(&mut self) -> anyhow::Result<Legacy> {
+        let (near, far) = UnixStream::pair()?;
+        self.heir = Some(Channel::new(near, HEIR_PATIENCE)?);
+        let ids: Vec<_> = self.sessions.values().map(|session| session.transport.id).collect();
+        ids.iter().for_each(|&id| self.speaker.begin_copy(id));
+        let sessions = ids.iter().map(|&id| self.speaker.settings(id).clone()).collect();
+        Ok(Legacy { local: self.speaker.local().clone(), sessions, channel: Fd::new(far) })
+    }
+
+    pub fn disinherit(&mut self) {
+        if self.heir.take().is_some() {
+            self.sessions.values().for_each(|session| self.speaker.end_copy(session.transport.id));
+        }
+    }
+
+    pub(super) fn serve_heir(&mut self, ready: &Ready) {
+        let Some(channel) = self.heir.as_ref().filter(|heir| ready.has(*heir)) else {
+            return;
+        };
+        let Ok(is_last) = channel.receive::<bool>() else { return self.disinherit() };
+        let mut round = Vec::new();
+        for transport in self.sessions.values_mut().map(|session| &mut session.transport) {
+            let frozen = is_last.then(|| self.speaker.freeze(transport.id)).flatten();
+            let (mut records, mut more) = (Vec::new(), true);
+            while more && (is_last || records.len() < ROUND_BYTES) {
+                more = self.speaker.copy(transport.id, &mut records);
+            }
+            round.push(Entry {
+                terms: self.speaker.terms(transport.id).cloned(),
+                records: Blob(Arc::new(records)),
+                more,
+                tap: transport.link.as_ref().filter(|_| is_last).map(|link| link.tap.clone()),
+                connection: frozen.and_then(|(frozen, bytes)| {
+                    let socket = Fd::new(transport.sockets[frozen.side as usize].take()?);
+                    Some((frozen, bytes.map(|bytes| Blob(Arc::new(bytes))), socket))
+                }),
+            });
+        }
+        self.is_stopped |= is_last;
+        if channel.send(&round).is_err() {
+            self.disinherit();
+        }
+    }
+}
+
+/// The successor.
+impl Shell {
+    /// Says on `ready` when the workers have the routes, and takes the sessions over at `go`.
+    pub fn inherit(
+        &mut self,
+        legacy: Legacy,
+        ready: &Sender<anyhow::Result<()>>,
+        go: &Receiver<()>,
+    ) {
+        if let Err(error) = self.follow(legacy, ready, go) {
+            let error = error.context("cannot take the BGP sessions over");
+            tracing::warn!("{error:#}");
+            let _ = ready.try_send(Err(error));
+            // They are started afresh.
+            for (_, session) in std::mem::take(&mut self.sessions) {
+                self.speaker.remove(session.transport.id);
+            }
+        }
+    }
+
+    fn follow(
+        &mut self,
+        legacy: Legacy,
+        ready: &Sender<anyhow::Result<()>>,
+        go: &Receiver<()>,
+    ) -> anyhow::Result<()> {
+        let channel = Channel::new(legacy.channel.open()?, PATIENCE)?;
+        self.speaker.set_local(legacy.local);
+        for session in legacy.sessions {
+            let transport =
+                super::Transport::new(self.speaker.add(session.clone(), Standing::Inactive));
+            self.sessions.insert(session.name, super::Running { transport, graft: None });
+        }
+        self.take_frames();
+        let mut is_last = false;
+        loop {
+            channel.send(&is_last)?;
+            let round: Vec<Entry> = channel.receive()?;
+            anyhow::ensure!(round.len() == self.sessions.len(), "the sessions have changed");
+            let more = round.iter().any(|entry| entry.more);
+            self.take_round(round, is_last)?;
+            if is_last {
+                return Ok(());
+            }
+            while self.install() {}
+            if !more {
+                let _ = ready.try_send(Ok(()));
+            }
+            is_last = match go.recv_timeout(if more { Duration::ZERO } else { PAUSE }) {
+                Err(RecvTimeoutError::Disconnected) => anyhow::bail!("the upgrade has failed"),
+                outcome => outcome.is_ok(),
+            };
+        }
+    }
+
+    fn take_round(&mut self, round: Vec<Entry>, is_last: bool) -> anyhow::Result<()> {
+        for (session, entry) in self.sessions.values_mut().zip(round) {
+            let (transport, mut rest) = (&mut session.transport, &entry.records.0[..]);
+            self.speaker.set_terms(transport.id, entry.terms);
+            while let Some((Record::Routes(rib, update), len)) = Record::first(rest)? {
+                self.speaker.mirror(transport.id, rib, update);
+                rest = &rest[len..];
+            }
+            let settings = self.speaker.settings(transport.id);
+            let link = |(tap, mac)| Link::new(tap, mac, settings.addresses(), Gate::Open);
+            transport.link = entry.tap.zip(settings.mac()).map(link);
+            let mut connection = None;
+            if let Some((frozen, bytes, socket)) = entry.connection {
+                transport.sockets[frozen.side as usize] = Some(socket.open()?);
+                connection = Some((frozen, bytes.map(|bytes| bytes.0.to_vec())));
+            }
+            if is_last {
+                self.speaker.activate(transport.id, connection, None, Instant::now());
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,79 @@
+//! The decision process (RFC 4271, section 9.1.2). Every next hop costs the same.
+
+use std::cmp::Reverse;
+
+use arrayvec::ArrayVec;
+use segue_api::bgp::MAX_SESSIONS;
+
+use super::{Peer, Speaker, Standing};
+use crate::bgp::{path::Path, table::Slot};
+
+/// Whose route is the best.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    Nobody,
+    Own,
+    /// By its index.
+    Peer(u8),
+}
+
+impl Peer {
+    pub(super) fn preference(&self, path: &Path) -> u32 {
+        path.local_pref.unwrap_or(self.settings.local_pref)
+    }
+}
+
+impl Speaker {
+    pub(super) fn best(&mut self, slot: Slot) -> Source {
+        if self.best.len() <= slot as usize {
+            self.best.resize(self.table.end() as usize, None);
+        }
+        let best = self.best[slot as usize].unwrap_or_else(|| self.decide(slot, |_| true));
+        self.best[slot as usize] = Some(best);
+        best
+    }
+
+    /// Among the routes of the peers that `count`.
+    pub(super) fn decide(&self, slot: Slot, counts: impl Fn(&Peer) -> bool) -> Source {
+        if self.own.get(slot).is_some() {
+            return if self.serving { Source::Own } else { Source::Nobody };
+        }
+        let mut routes = ArrayVec::<(u8, &Peer, &Path), MAX_SESSIONS>::new();
+        for (index, peer) in (0..).zip(&self.peers) {
+            if let Some(path) = peer.learned.get(slot)
+                && counts(peer)
+                && !self.is_echo(path)
+            {
+                routes.push((index, peer, path));
+            }
+        }
+        if routes.len() > 1 {
+            let rank = |&(_, peer, path): &(u8, &Peer, &Path)| {
+                (Reverse(peer.preference(path)), path.as_path.hops(), path.origin)
+            };
+            let top = routes.iter().map(rank).min();
+            routes.retain(|route| Some(rank(route)) == top);
+            let rivals = routes.clone();
+            routes.retain(|(.., path)| {
+                !rivals.iter().any(|(.., rival)| {
+                    rival.as_path.neighbour() == path.as_path.neighbour()
+                        && rival.med.unwrap_or(0) < path.med.unwrap_or(0)
+                })
+            });
+        }
+        let best = routes.iter().min_by_key(|(_, Peer { settings, terms, .. }, path)| {
+            let id = path.originator.or(terms.as_ref().map(|terms| terms.peer_id));
+            (settings.is_internal(), id, settings.peer, &settings.name)
+        });
+        best.map_or(Source::Nobody, |&(index, ..)| Source::Peer(index))
+    }
+
+    /// Another gateway's copy of a route whose session is here now, and knows better.
+    fn is_echo(&self, path: &Path) -> bool {
+        let runs_it = |peer: &Peer| {
+            peer.settings.mac() == path.session
+                && matches!(peer.standing, Standing::Active | Standing::Frozen)
+        };
+        path.session.is_some() && self.peers.iter().any(runs_it)
+    }
+}

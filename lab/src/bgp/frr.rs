@@ -1,0 +1,98 @@
+//! FRR in a client's place. Its files are in that place's own `/run/frr`, so `vtysh` works there.
+
+use std::{fs, net::IpAddr};
+
+use anyhow::Context;
+use serde_json::Value;
+
+use super::{Account, FEEDS, OUR_ASN, PASSWORD, Peering, Table};
+use crate::{
+    Lab, Plan, output,
+    traffic::{Family, Feed},
+    wait_until,
+};
+
+pub fn start(lab: &Lab, (asn, id): (u32, IpAddr), peerings: &[Peering]) -> anyhow::Result<()> {
+    let (place, feed) = (peerings[0].place, Plan::outside_address(FEEDS, Family::V4));
+    let mut text = format!(
+        "log stdout warnings\nip prefix-list none deny any\nipv6 prefix-list none deny any
+         router bgp {asn}\nbgp router-id {id}\nno bgp ebgp-requires-policy
+         neighbor {feed} remote-as {}\nneighbor {feed} passive\n",
+        Feed::ASN
+    );
+    for Peering { address, .. } in peerings {
+        text += &format!(
+            "neighbor {address} remote-as {OUR_ASN}\nneighbor {address} password {}\nneighbor {address} timers connect 2\n",
+            PASSWORD
+        );
+    }
+    for family in ["ipv4", "ipv6"] {
+        text += &format!(
+            "address-family {family} unicast\nneighbor {feed} activate\nneighbor {feed} prefix-list none out\n"
+        );
+        for Peering { address, .. } in peerings {
+            text += &format!("neighbor {address} activate\nneighbor {address} next-hop-self\n");
+        }
+        text += "exit-address-family\n";
+    }
+    let path = lab.directory.join(format!("frr@{place}.conf"));
+    fs::write(&path, text)?;
+    lab.shell(
+        place,
+        "mkdir -p /run/frr; for it in /run/frr /var/tmp; do mount -t tmpfs tmpfs $it; done",
+    )?;
+
+    // A process that changes its group by itself no longer ends with its parent.
+    let prefix = ["setpriv", "--regid", "frrvty", "--clear-groups", "--pdeathsig", "KILL"];
+    let argv = |program, file| {
+        [&prefix[..], &[program, "-u", "root", "-g", "frrvty", "-P", "0", "-f", file]].concat()
+    };
+    lab.start(&format!("zebra@{place}"), place, &argv("/usr/lib/frr/zebra", "/dev/null"))?;
+    wait_until("zebra listens", 20, || {
+        lab.require_running(&format!("zebra@{place}"))?;
+        Ok(lab.shell(place, "test -S /run/frr/zserv.api").ok())
+    })?;
+    lab.start(
+        &format!("router@{place}"),
+        place,
+        &argv("/usr/lib/frr/bgpd", &path.to_string_lossy()),
+    )
+}
+
+pub fn ask(lab: &Lab, peering: Peering, command: &str) -> anyhow::Result<String> {
+    output(lab.command(peering.place)?.args(["vtysh", "-d", "bgpd", "-c", command]))
+}
+
+pub fn account(lab: &Lab, peering: Peering) -> anyhow::Result<Account> {
+    let all: Value = serde_json::from_str(&ask(
+        lab,
+        peering,
+        &format!("show bgp neighbors {} json", peering.address),
+    )?)?;
+    let it = &all[peering.address.to_string()];
+    Ok(Account {
+        is_up: it["bgpState"] == "Established",
+        times_established: it["connectionsEstablished"]
+            .as_u64()
+            .context("FRR has no such neighbour")?,
+        updates: it["messageStats"]["updatesRecv"].as_u64().context("FRR counts no UPDATEs")?,
+    })
+}
+
+pub fn table(lab: &Lab, peering: Peering) -> anyhow::Result<Table> {
+    let mut table = Table::new();
+    for family in ["ipv4", "ipv6"] {
+        let command =
+            format!("show bgp {family} unicast neighbors {} routes json", peering.address);
+        let answer: Value = serde_json::from_str(&ask(lab, peering, &command)?)?;
+        for (prefix, paths) in answer["routes"].as_object().context("FRR lists no routes")? {
+            let [path, next_hop] =
+                [&paths[0]["path"], &paths[0]["nexthops"][0]["ip"]].map(Value::as_str);
+            table.insert(
+                prefix.clone(),
+                format!("{} {}", path.unwrap_or_default(), next_hop.unwrap_or_default()),
+            );
+        }
+    }
+    Ok(table)
+}
