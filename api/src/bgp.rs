@@ -132,6 +132,25 @@ impl Session {
     }
 }
 
+/// What a gateway's file and machine say of BGP.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Declared {
+    /// Zero without a `[bgp]` table.
+    pub asn: u32,
+    /// Of the outside interface.
+    pub subnets: Vec<Prefix>,
+    /// Those that can be grafted.
+    pub sessions: Vec<Session>,
+}
+
+impl Declared {
+    pub fn could_run(&self, session: &Session) -> bool {
+        let is_near =
+            |&address: &IpAddr| self.subnets.iter().any(|it| it.contains(crate::mapped(address)));
+        self.asn == session.asn && session.addresses().iter().all(is_near)
+    }
+}
+
 /// A session that can be grafted, as the controller knows it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct SessionStatus {

@@ -139,8 +139,10 @@ fn start() -> Run {
             assert!(sent.is_empty() && speaker.terms(id).is_some());
         }
         let mut records = Vec::new();
-        speaker.begin_copy(id);
-        while kind != SOURCE && speaker.copy(id, &mut records) {}
+        for id in bystanders.map(|(_, id)| id).into_iter().chain([id]).filter(|_| kind != SOURCE) {
+            speaker.begin_copy(id);
+            while speaker.copy(id, &mut records) {}
+        }
         while let Some((_, len)) = Record::first(&records).unwrap() {
             records.drain(..len);
         }

@@ -126,8 +126,8 @@ impl Role for Gateway {
     }
 
     fn hello(&mut self, _replica: &Replica) -> Hello {
-        let sessions = self.bgp.iter().flat_map(|bgp| bgp.declared.clone()).collect();
-        Hello { sessions, ..Hello::default() }
+        let bgp = self.bgp.as_ref().map(|bgp| bgp.declared.clone()).unwrap_or_default();
+        Hello { bgp, ..Hello::default() }
     }
 
     async fn attend(&mut self, outbox: &Outbox) {
@@ -158,6 +158,10 @@ impl Role for Gateway {
 
     fn reopen(&mut self) -> anyhow::Result<()> {
         self.bgp.iter().try_for_each(Bgp::await_routes)
+    }
+
+    fn confirm(&self) -> anyhow::Result<()> {
+        self.bgp.iter().try_for_each(Bgp::require_following)
     }
 
     fn retire(&mut self) {

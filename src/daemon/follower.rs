@@ -96,6 +96,11 @@ pub trait Role {
         Ok(())
     }
 
+    /// And this last, while the upgrade can still be given up.
+    fn confirm(&self) -> anyhow::Result<()> {
+        Ok(())
+    }
+
     /// The successor forwards. Returns once it has whatever is handed over only now.
     fn retire(&mut self) {}
 }

@@ -61,6 +61,7 @@ impl Predecessor {
                 break;
             }
         }
+        follower.role.confirm()?;
         self.next::<()>()?;
         daemon.workers.each(Forwarder::resume);
         let _ = self.0.send(&Answer::Ok(()));

@@ -26,8 +26,8 @@ pub struct Interface {
     /// Its IPv6 addresses that are not link-local.
     pub addresses: Vec<Ipv6Addr>,
     pub ipv4_address: Option<Ipv4Addr>,
-    /// Those of its addresses, of both families.
-    pub subnets: Vec<IpNet>,
+    /// All its addresses, of both families, each with the length of its subnet.
+    pub nets: Vec<IpNet>,
     /// It is up, and has a carrier.
     pub is_running: bool,
 }
@@ -69,7 +69,7 @@ impl Interface {
                 _ => None,
             })
         };
-        interface.subnets = own.clone().filter_map(subnet).map(|net| net.trunc()).collect();
+        interface.nets = own.clone().filter_map(subnet).collect();
         let own = own.map(|address| &address.attributes);
         interface.ipv4_address = own.clone().flatten().find_map(|attribute| match *attribute {
             AddressAttribute::Local(IpAddr::V4(ip)) => Some(ip),

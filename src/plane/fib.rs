@@ -2,7 +2,7 @@
 //!
 //! While any packet waits for a neighbour, newer ones wait behind it, so none overtakes.
 
-use std::net::Ipv6Addr;
+use std::{net::Ipv6Addr, sync::Arc};
 
 use anyhow::Context;
 use crossbeam_channel::Sender;
@@ -80,7 +80,7 @@ struct Cached {
 struct Set([Cached; 2]);
 
 pub struct Fib {
-    routes: [Routes; 2],
+    routes: [Arc<Routes>; 2],
     learned: Learned,
     /// Whether any route of each side has several paths.
     multipath: [bool; 2],
@@ -124,14 +124,15 @@ impl Fib {
     }
 
     /// Returns the old routes, so that the caller's thread can free them.
-    pub fn replace_routes(&mut self, side: Side, routes: Routes) -> Routes {
+    pub fn replace_routes(&mut self, side: Side, routes: Routes) -> Arc<Routes> {
         self.forget_cache();
         self.multipath[side as usize] = routes.values().any(|paths| paths.len() > 1);
-        std::mem::replace(&mut self.routes[side as usize], routes)
+        std::mem::replace(&mut self.routes[side as usize], Arc::new(routes))
     }
 
-    pub fn has_routes(&self, side: Side) -> bool {
-        self.routes[side as usize].values().any(|paths| !paths.is_empty())
+    /// The kernel's.
+    pub fn routes(&self, side: Side) -> Arc<Routes> {
+        self.routes[side as usize].clone()
     }
 
     /// Adds, changes and removes learned routes to the outside.
@@ -140,10 +141,13 @@ impl Fib {
         changes.iter().for_each(|&(prefix, via)| self.learned.set(prefix, via));
     }
 
-    /// The longer prefix wins, and of equals the kernel's, unless that leads nowhere.
+    /// The longer prefix wins, and of equals the kernel's, unless that only stands for no IPv4 route.
     fn learned(&self, destination: Ipv6Addr) -> Option<Via> {
         let kernel = self.routes[Side::Outside as usize].get_lpm(&destination.into());
-        let beaten = kernel.map(|(net, paths)| net.prefix_len() + u8::from(!paths.is_empty()));
+        let beaten = kernel.map(|(net, paths)| match net.prefix_len() {
+            96 if paths.is_empty() && segue_api::is_ipv4(destination) => 96,
+            len => len + 1,
+        });
         self.learned.find(destination, beaten.unwrap_or(0))
     }
 

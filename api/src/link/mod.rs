@@ -18,7 +18,7 @@ pub use self::{
 use crate::{
     Block, GuestAddr, Location, Locator, MoveId, Name, Network, NetworkId, Packets, Prefix,
     Progress, Vm,
-    bgp::{Assignment, GraftState, Session},
+    bgp::{Assignment, Declared, GraftState},
 };
 
 /// The value of the `Upgrade` header; it carries the protocol's version.
@@ -211,9 +211,9 @@ pub struct Hello {
     pub incomplete: bool,
     /// The addresses whose locations it has, and wants to keep.
     pub following: Vec<GuestAddr>,
-    /// The sessions in a gateway's file that can be grafted.
+    /// From a gateway.
     #[serde(default)]
-    pub sessions: Vec<Session>,
+    pub bgp: Declared,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -254,10 +254,8 @@ pub enum ToController {
         id: MoveId,
         outcome: QemuOutcome,
     },
-    /// Replaces the sessions of the [`Hello`].
-    Sessions {
-        sessions: Vec<Session>,
-    },
+    /// Replaces that of the [`Hello`].
+    Bgp(Declared),
     /// Repeated after each [`ToForwarder::Sessions`].
     Graft {
         id: MoveId,

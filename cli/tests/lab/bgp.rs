@@ -240,6 +240,7 @@ fn each_mistake_in_a_bgp_table_is_named_with_its_line() {
         ("peer_asn = 2\nmac = \"02:00:00:00:00:09\"", "only a session with addresses"),
         ("peer_asn = 2\nhold_time = 2", "at least 3"),
         ("peer_asn = 2\npassword = \"\"", "1 to 80 bytes"),
+        ("peer_asn = 2\npassword = 123456", "bytes in quotes"),
         ("peer_asn = 2\nimport = [\"allow ::/0\"]", "not a valid rule"),
         (
             "peer_asn = 2\n[[bgp.sessions]]\npeer = \"203.0.113.2\"\npeer_asn = 2\nname = \"b\"",

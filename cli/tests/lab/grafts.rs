@@ -127,6 +127,8 @@ fn a_gateway_is_drained_and_replaced_and_upgraded_and_only_a_shutdown_loses_pack
     let probe = || guest.probe(1000, Duration::from_millis(500)).unwrap();
     let flow = probe();
     routers.churn(true).unwrap();
+    let tables = lab.directory.join("gw1.sock.tables");
+    let stale = fs::read(&tables).unwrap();
     assert!(lab.sh("gw1", "segue drain gw1 --dry-run").contains("upstream  gw2"));
     let drained: Value = serde_json::from_str(&lab.sh("gw1", "segue drain gw1 --json")).unwrap();
     assert_eq!(
@@ -146,15 +148,21 @@ fn a_gateway_is_drained_and_replaced_and_upgraded_and_only_a_shutdown_loses_pack
         lab.upgrade(gateway).unwrap();
         assert_eq!(since(gateway), before);
     }
+    for call in &upgrades::answers(&lab, "gw1")[2..5] {
+        upgrades::install(&lab, &upgrades::killed_at_call(*call));
+        assert!(lab.upgrade("gw2").unwrap_err().to_string().contains("the old process carries on"));
+    }
+    upgrades::install(&lab, &format!("exec {SEGUE} \"$@\""));
     assert_whole([flow]);
 
-    // Its file still has the session, and both it and the controller start anew.
-    lab.kill("controller").and_then(|()| lab.launch_node("gw1")).unwrap();
-    lab.start_controller("controller")
-        .and_then(|()| lab.leader().map(drop))
-        .and_then(|()| lab.start_node("gw1"))
-        .unwrap();
-    assert!(lab.bgp_session("gw1", SESSION).is_err());
+    // It starts anew without the controller, and both its file and its tables still have the session.
+    lab.kill("controller").and_then(|()| lab.kill("gw1")).unwrap();
+    fs::write(&tables, stale).unwrap();
+    lab.launch_node("gw1").unwrap();
+    let complaint = || Ok(lab.bgp_session("gw1", SESSION).ok().and_then(|it| it.last_error));
+    assert!(wait_until("gw1 holds back", 10, complaint).unwrap().contains("another gateway has"));
+    lab.start_controller("controller").unwrap();
+    wait_until("gw1 is told", 20, || Ok(lab.bgp_session("gw1", SESSION).err())).unwrap();
     let listed = lab.sh("gw1", "segue sessions");
     assert!(
         listed.lines().last().unwrap().split_whitespace().skip(3).eq(["gw2", "gw1"]),
@@ -171,6 +179,13 @@ fn a_gateway_is_drained_and_replaced_and_upgraded_and_only_a_shutdown_loses_pack
     routers.settle().unwrap();
     let (tally, account) = (flow.finish().unwrap(), routers.account(routers.peerings[0]).unwrap());
     assert!(tally.lost > 0 && account.times_established == 3, "{tally:?} {account:?}");
+
+    lab.sh("gw1", "ip -o link | grep -o 'segue[0-9]*' | xargs -n 1 ip link delete");
+    wait_until("the device is made again", 30, || {
+        Ok((lab.bgp_session("gw1", SESSION)?.counts.drops == 1).then_some(()))
+    })
+    .unwrap();
+    routers.settle().unwrap();
 }
 
 mod soak {

@@ -9,18 +9,18 @@ use segue_testkit::{FrontEnd, Nic, Socket, eventually};
 use super::*;
 
 /// Puts a script in the place of the daemons' program.
-fn install(lab: &Lab, script: &str) {
+pub fn install(lab: &Lab, script: &str) {
     let program = lab.directory.join("bin/segue");
     fs::remove_file(&program).unwrap();
     fs::write(&program, format!("#!/bin/sh\n{script}\n")).unwrap();
     fs::set_permissions(&program, fs::Permissions::from_mode(0o755)).unwrap();
 }
 
-/// Upgrades host2, and finds which of the new process's calls of `sendto` are its answers.
-fn answers(lab: &Lab) -> Vec<usize> {
+/// Upgrades a node, and finds which of the new process's calls of `sendto` are its answers.
+pub fn answers(lab: &Lab, node: &str) -> Vec<usize> {
     let log = lab.directory.join("calls");
     install(lab, &format!("exec strace -o {} -s 99 -e trace=sendto {SEGUE} \"$@\"", log.display()));
-    lab.upgrade("host2").unwrap();
+    lab.upgrade(node).unwrap();
     let find = || -> Vec<_> {
         let calls = fs::read_to_string(&log).unwrap();
         let calls = (1..).zip(calls.lines().filter(|line| line.starts_with("sendto")));
@@ -30,7 +30,7 @@ fn answers(lab: &Lab) -> Vec<usize> {
     find()
 }
 
-fn killed_at_call(number: usize) -> String {
+pub fn killed_at_call(number: usize) -> String {
     let inject = format!("-e trace=sendto -e inject=sendto:signal=KILL:when={number}");
     format!("exec strace -D -o /dev/null {inject} {SEGUE} \"$@\"")
 }
@@ -51,7 +51,7 @@ fn upgrades_lose_nothing_even_in_the_middle_of_a_move_and_a_restart_does() {
 #[test]
 fn the_old_process_carries_on_after_any_failure_of_the_new_one_and_a_crash_needs_no_controller() {
     let lab = up(Options { segue_listens: true, ..Options::default() });
-    let answers = answers(&lab);
+    let answers = answers(&lab, "host2");
     let (flows, pid) = (lab.both_ways(), lab.pid("host1").unwrap());
     let config = lab.directory.join("host1.toml");
     let install = |script: &str| install(&lab, script);
@@ -111,7 +111,7 @@ fn an_upgrade_gets_past_truncated_memory_and_removed_tables_and_tells_of_a_late_
     let up: Vec<_> = ports.iter().filter(|it| it.link_up).map(|it| it.vm.as_str()).collect();
     assert_eq!(up, ["vm2"]);
 
-    install(&lab, &killed_at_call(answers(&lab)[5]));
+    install(&lab, &killed_at_call(answers(&lab, "host2")[5]));
     let config = lab.directory.join("host1.toml");
     let script = format!("! {SEGUE} upgrade --socket /none --config {} 2>&1", config.display());
     assert!(lab.sh("host1", &script).contains("took over and ended"));

@@ -1,6 +1,6 @@
 use segue_api::{
     Mac, Mode, Packets, Phase,
-    bgp::{Duty, End, GraftFigures, GraftRequest, GraftState::*, Invitation, Session},
+    bgp::{Declared, Duty, End, GraftFigures, GraftRequest, GraftState::*, Invitation, Session},
     link::Hello,
 };
 
@@ -17,6 +17,10 @@ fn session(text: &str, number: u8) -> Session {
         "passive": false, "max_prefixes": 9, "local_pref": 100, "prepend": 0,
     });
     serde_json::from_value(settings).unwrap()
+}
+
+fn declared(sessions: Vec<Session>) -> Declared {
+    Declared { asn: 1, subnets: vec!["192.0.2.0/24".parse().unwrap()], sessions }
 }
 
 fn left(settled: bool) -> GraftState {
@@ -58,7 +62,10 @@ impl Scene {
     fn join(&mut self, number: u16, sessions: Vec<Session>) {
         let node = node(&format!("gw{number}"), number);
         self.fleet.admit(node.clone()).unwrap();
-        self.fleet.receive(&node.name, ToController::Hello(Hello { sessions, ..Hello::default() }));
+        self.fleet.receive(
+            &node.name,
+            ToController::Hello(Hello { bgp: declared(sessions), ..Hello::default() }),
+        );
     }
 
     fn says(&mut self, number: u16, id: MoveId, state: GraftState) -> Phase {
@@ -158,7 +165,7 @@ fn a_target_that_is_only_cut_off_from_the_controller_may_have_the_session() {
 fn a_session_follows_its_file_and_outlives_that_gateway() {
     let (mut scene, id) = Scene::transferring();
     let declare = |scene: &mut Scene, gateway, sessions| {
-        scene.fleet.receive(&name(gateway), ToController::Sessions { sessions })
+        scene.fleet.receive(&name(gateway), ToController::Bgp(declared(sessions)))
     };
     let edited = Session { prepend: 3, ..session("a", 10) };
     declare(&mut scene, "gw1", vec![edited.clone()]);
@@ -192,9 +199,16 @@ fn a_session_returns_to_its_file_when_its_gateway_is_removed() {
 }
 
 #[test]
-fn a_drain_spreads_the_sessions_over_the_other_gateways() {
+fn a_drain_spreads_the_sessions_over_the_gateways_that_could_run_them() {
     let mut scene = Scene::new();
     scene.join(3, vec![session("b", 11), session("c", 12), session("d", 13)]);
+    for (number, unfit) in [
+        (4, Declared { asn: 2, ..declared(Vec::new()) }),
+        (5, Declared { asn: 1, ..Declared::default() }),
+    ] {
+        scene.join(number, Vec::new());
+        scene.fleet.receive(&name(&format!("gw{number}")), ToController::Bgp(unfit));
+    }
     let steps = scene.fleet.drain_plan(&name("gw3")).unwrap().steps;
     assert!(
         steps.iter().map(|it| format!("{} {}", it.subject, it.to)).eq(["b gw2", "c gw1", "d gw2"])

@@ -84,7 +84,7 @@ impl Fleet {
         self.update_sessions();
     }
 
-    /// Each session goes to the gateway that then has the fewest.
+    /// Each session goes to the gateway that then has the fewest, of those that could run it.
     pub(super) fn session_drain_plan(&self, gateway: &Name) -> Result<DrainPlan, Error> {
         self.require(Role::Gateway, gateway)?;
         let on = |gateway: &Name| {
@@ -95,11 +95,12 @@ impl Fleet {
         let steps = on(gateway).into_iter().map(|record| {
             require_rest(record)?;
             let name = record.session.name.clone();
+            let could_run = |other: &Name| self.members[other].declared.as_ref().is_some_and(|it| it.could_run(&record.session));
             let (load, to) =
-                loads.iter_mut().filter(|(load, _)| *load < MAX_SESSIONS).min().ok_or_else(
+                loads.iter_mut().filter(|(load, other)| *load < MAX_SESSIONS && could_run(other)).min().ok_or_else(
                     || {
                         Error::Conflict(format!(
-                            "{name} has nowhere to go: no other gateway with room is connected"
+                            "{name} has nowhere to go: no other gateway in its AS and subnets is connected and has room"
                         ))
                     },
                 )?;
@@ -174,7 +175,7 @@ impl Fleet {
                 *cancelled = true;
                 return true;
             }
-            (Committing, Some(Left { settled: true, .. }), _) | (Aborting, ..) => {
+            (Committing, Some(Left { settled: true, .. } | Failed { .. }), _) | (Aborting, ..) => {
                 return self.close_graft(session);
             }
             (Committing, ..) if has_forgotten || source_away || is_late => {

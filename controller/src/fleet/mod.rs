@@ -144,7 +144,7 @@ impl Fleet {
             ToController::Heartbeat | ToController::Hello(_) => {}
             _ if !introduced => {}
             ToController::Resend => self.resend(from),
-            ToController::Sessions { sessions } => self.declare_sessions(from, sessions),
+            ToController::Bgp(declared) => self.declare_sessions(from, declared),
             ToController::Graft { id, state } => self.graft_reported(from, id, state),
             ToController::Port(report) => self.port_reported(from, report),
             ToController::Follow { address } => self.follow(from, address),

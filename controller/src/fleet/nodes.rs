@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, time::Duration};
 
 use segue_api::{
     Event, Location, Name, Node, NodeStatus, Role,
-    bgp::{Assignment, Session},
+    bgp::{Assignment, Declared},
     link::{Gateways, Hello, MAX_FOLLOWED, Snapshot, ToForwarder},
 };
 
@@ -33,8 +33,8 @@ pub struct Member {
     /// The names of which it has a QEMU, and the time of its latest report.
     pub ports: BTreeSet<Name>,
     pub reported_us: u64,
-    /// The sessions in a gateway's file, once it has named them to this controller.
-    pub declared: Option<Vec<Session>>,
+    /// Known once the gateway has greeted this controller.
+    pub declared: Option<Declared>,
     /// What it has been told of sessions on this connection.
     pub assigned: Option<Vec<Assignment>>,
 }
@@ -137,7 +137,7 @@ impl Fleet {
     pub(super) fn welcome(
         &mut self,
         name: &Name,
-        Hello { mut ports, incomplete, following, sessions }: Hello,
+        Hello { mut ports, incomplete, following, bgp }: Hello,
     ) {
         let Some(member) =
             self.members.get_mut(name).filter(|member| member.standing == Standing::Admitted)
@@ -152,7 +152,7 @@ impl Fleet {
 
         let (concerned, mut affected): (BTreeSet<Name>, _) = if member.node.role == Role::Gateway {
             self.gateways.insert(name.clone());
-            self.declare_sessions(name, sessions);
+            self.declare_sessions(name, bgp);
             self.announce_gateways(self.connected_hosts().map(|host| host.name.clone()).collect());
             (self.vms.keys().cloned().collect(), BTreeSet::new())
         } else {

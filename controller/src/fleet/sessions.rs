@@ -3,7 +3,7 @@
 
 use segue_api::{
     Name, Role,
-    bgp::{Assignment, MAX_SESSIONS, Session, SessionStatus},
+    bgp::{Assignment, Declared, MAX_SESSIONS, Session, SessionStatus},
     link::ToForwarder,
 };
 
@@ -22,16 +22,16 @@ impl Fleet {
         self.sessions.values().map(status).collect()
     }
 
-    pub(super) fn declare_sessions(&mut self, gateway: &Name, mut sessions: Vec<Session>) {
+    pub(super) fn declare_sessions(&mut self, gateway: &Name, mut declared: Declared) {
         let Some(member) = self.members.get_mut(gateway).filter(|it| it.node.role == Role::Gateway)
         else {
             return;
         };
-        sessions.retain(|session| session.mac().is_some());
-        sessions.truncate(MAX_SESSIONS);
-        member.declared = Some(sessions.clone());
+        declared.sessions.retain(|session| session.mac().is_some());
+        declared.sessions.truncate(MAX_SESSIONS);
+        member.declared = Some(declared.clone());
         self.update_sessions();
-        for session in sessions {
+        for session in declared.sessions {
             if self
                 .sessions
                 .get(&session.name)
@@ -54,7 +54,7 @@ impl Fleet {
             self.members[gateway]
                 .declared
                 .iter()
-                .flatten()
+                .flat_map(|it| &it.sessions)
                 .map(move |session| (gateway.clone(), session.clone()))
         });
         for (gateway, session) in declared.collect::<Vec<_>>() {
@@ -109,7 +109,7 @@ impl Fleet {
     fn follow_files(&self, mut record: SessionRecord) -> Option<SessionRecord> {
         let name = record.session.name.clone();
         let in_file_of = |gateway: &Name| {
-            self.members.get(gateway)?.declared.as_ref()?.iter().find(|it| it.name == name)
+            self.members.get(gateway)?.declared.as_ref()?.sessions.iter().find(|it| it.name == name)
         };
         let home = record.configured_on.take().filter(|home| self.members.contains_key(home));
         let is_dropped = home.as_ref().is_some_and(|home| {

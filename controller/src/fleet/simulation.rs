@@ -173,7 +173,7 @@ impl World {
                     .map(|placement| placement.blocks().next().unwrap().key())
                     .collect();
                 let up = [ToController::Hello(Hello {
-                    sessions: Vec::new(),
+                    bgp: Default::default(),
                     ports,
                     incomplete: self.random.bool(),
                     following,

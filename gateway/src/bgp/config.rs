@@ -41,7 +41,7 @@ struct SessionSection {
     addresses: Option<Spanned<Vec<Spanned<Prefix>>>>,
     mac: Option<Spanned<Mac>>,
     source: Option<Spanned<Prefix>>,
-    password: Option<Spanned<String>>,
+    password: Option<Spanned<Password>>,
     hold_time: Option<Spanned<u16>>,
     #[serde(default)]
     passive: bool,
@@ -53,6 +53,14 @@ struct SessionSection {
     export: Option<Spanned<Vec<Rule>>>,
 }
 
+/// The parser's own complaint about another type would show the value.
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum Password {
+    Text(String),
+    Other(serde::de::IgnoredAny),
+}
+
 #[derive(Clone)]
 pub struct BgpConfig {
     pub local: Local,
@@ -61,14 +69,13 @@ pub struct BgpConfig {
 
 /// The gateway with no AS number or identifier yet.
 pub fn surroundings(node: &NodeConfig, outside: &Interface) -> Local {
-    let ipv4 = outside.ipv4_address.map(|address| address.to_ipv6_mapped());
-    let subnets = outside.subnets.iter().copied().map(Prefix::from);
+    let nets = outside.nets.iter().filter(|net| is_routable(mapped(net.addr())));
     Local {
         asn: 0,
         router_id: Ipv4Addr::UNSPECIFIED,
         locator: node.node.locator.into(),
-        addresses: outside.addresses.iter().copied().chain(ipv4).collect(),
-        subnets: subnets.filter(|subnet| is_routable(subnet.first())).collect(),
+        addresses: nets.clone().map(|net| mapped(net.addr())).collect(),
+        subnets: nets.map(|&net| net.into()).collect(),
         vm_prefixes: node.node.vm_prefixes.clone(),
         fabric: node.fabric.clone(),
     }
@@ -145,11 +152,13 @@ impl SessionSection {
         if let Some(time) = self.hold_time.as_ref().filter(|time| matches!(time.get_ref(), 1 | 2)) {
             return refuse(time.span(), "hold_time is at least 3 seconds, or 0 for none");
         }
-        let has_bad_length =
-            |it: &&Spanned<String>| !(1..=MAX_KEY_LEN).contains(&it.get_ref().len());
-        if let Some(password) = self.password.as_ref().filter(has_bad_length) {
-            return refuse(password.span(), &format!("a password has 1 to {MAX_KEY_LEN} bytes"));
-        }
+        let password = self.password.as_ref().map(|written| match written.get_ref() {
+            Password::Text(text) if (1..=MAX_KEY_LEN).contains(&text.len()) => Ok(text.clone()),
+            _ => Err(file.error(
+                written.span(),
+                format!("a password is 1 to {MAX_KEY_LEN} bytes in quotes"),
+            )),
+        });
         if let Some(rules) =
             self.import.iter().chain(&self.export).find(|it| it.get_ref().len() > MAX_RULES)
         {
@@ -164,7 +173,7 @@ impl SessionSection {
             asn: local.asn,
             peer,
             peer_asn,
-            password: self.password.map(Spanned::into_inner),
+            password: password.transpose()?,
             hold_time: self.hold_time.map_or(9, Spanned::into_inner),
             passive: self.passive,
             max_prefixes: max_prefixes.transpose()?.unwrap_or(2_000_000),

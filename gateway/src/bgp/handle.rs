@@ -6,7 +6,7 @@ use anyhow::Context;
 use crossbeam_channel::{Receiver, Sender};
 use rustix::event::{EventfdFlags, eventfd};
 use segue_api::{
-    bgp::{Assignment, Duty, Session},
+    bgp::{Assignment, Declared, Duty},
     link::ToController,
 };
 use segue_forwarder::{daemon::Additions, worker::Workers};
@@ -47,15 +47,15 @@ pub struct Bgp {
     /// Disconnected when the thread has ended.
     ended: Receiver<()>,
     reports: (mpsc::UnboundedSender<ToController>, mpsc::UnboundedReceiver<ToController>),
-    /// Those in the file that can be grafted.
-    pub declared: Vec<Session>,
+    pub declared: Declared,
     pub is_grafting: bool,
     /// In a successor: says that the routes are in force, and is told to take the sessions.
     succession: Option<(Receiver<anyhow::Result<()>>, Sender<()>)>,
 }
 
-fn split(Config { node, bgp }: Config) -> (Settings, Vec<Session>) {
-    let declared = bgp.sessions.iter().filter(|session| session.mac().is_some()).cloned().collect();
+fn split(Config { node, bgp }: Config) -> (Settings, Declared) {
+    let sessions = bgp.sessions.iter().filter(|session| session.mac().is_some()).cloned().collect();
+    let declared = Declared { asn: bgp.local.asn, subnets: bgp.local.subnets.clone(), sessions };
     (Settings { bgp, outside: node.outside.unwrap_or_default(), address: node.address }, declared)
 }
 
@@ -85,10 +85,10 @@ impl Bgp {
     }
 
     pub fn reconfigure(&mut self, config: Config) {
-        let (settings, sessions) = split(config);
+        let (settings, declared) = split(config);
         self.remote.tell(|shell| shell.settings = settings);
-        self.declared = sessions.clone();
-        let _ = self.reports.0.send(ToController::Sessions { sessions });
+        self.declared = declared.clone();
+        let _ = self.reports.0.send(ToController::Bgp(declared));
     }
 
     pub fn assign(&mut self, assignments: Vec<Assignment>) {
@@ -118,13 +118,17 @@ impl Bgp {
 
     pub fn inherit(&mut self, legacy: Legacy) {
         let ((ready, readiness), (go, start)) =
-            (crossbeam_channel::bounded(1), crossbeam_channel::bounded(1));
+            (crossbeam_channel::bounded(2), crossbeam_channel::bounded(1));
         self.remote.tell(move |shell| shell.inherit(legacy, &ready, &start));
         self.succession = Some((readiness, go));
     }
 
     pub fn await_routes(&self) -> anyhow::Result<()> {
         self.succession.iter().try_for_each(|(ready, _)| ready.recv()?)
+    }
+
+    pub fn require_following(&self) -> anyhow::Result<()> {
+        self.succession.iter().try_for_each(|(ready, _)| ready.try_recv().unwrap_or(Ok(())))
     }
 
     pub fn await_end(&self) {

@@ -71,6 +71,7 @@ fn routes_that_loop_or_lead_nowhere_or_inside_are_rejected_and_counted() {
     let (peer, good) = (bench.establish(session(2, 2)), raw::path(&[2]));
     let cases = [
         (TARGET, ipv4(2), raw::path(&[2, ASN, 3])),
+        (TARGET, ipv4(2), raw::path(&[])),
         (TARGET, ipv4(1), good.clone()),
         (TARGET, ipv4(102), good.clone()),
         (TARGET, "9.9.9.9".parse().unwrap(), good.clone()),
@@ -105,6 +106,7 @@ fn a_learned_route_is_passed_on_only_where_it_may_go() {
         attribute(0xc0, 16, &[0, 2, 0, 0, 0, 0, 0, 1, 0x40, 4, 0, 0, 0, 0, 0, 1]),
         attribute(0xc0, 99, &[1]),
         attribute(0x80, 98, &[1]),
+        attribute(0xc0, 255, &[1; 6]),
     ];
     for (prefix, more) in
         [(TARGET, more.concat()), ("9.0.0.0/8", communities(1)), ("11.0.0.0/8", communities(2))]
@@ -153,4 +155,55 @@ fn a_path_that_no_longer_fits_a_message_is_withdrawn() {
         assert_eq!(bench.next_hop(TARGET), Some(ipv4(2)));
         assert_eq!(bench.heard(to).routes.contains_key(&prefix(TARGET)), is_passed_on);
     }
+}
+
+#[test]
+fn a_route_counts_only_while_the_kernel_reaches_its_next_hop() {
+    let (mut bench, far) = (Bench::new(1), "192.0.2.1".parse().unwrap());
+    let (external, internal) = (bench.establish(session(2, 2)), bench.establish(session(3, ASN)));
+    bench.say(external, &raw::announce(&[net(TARGET)], ipv4(2), &raw::path(&[2])));
+    bench.say(
+        internal,
+        &raw::announce(&[net(TARGET)], far, &[raw::path(&[3]), local_pref(200)].concat()),
+    );
+    assert_eq!(bench.next_hop(TARGET), Some(ipv4(2)));
+    let path = segue_forwarder::plane::Path {
+        uplink: Default::default(),
+        router: Some(segue_api::mapped(ipv4(9))),
+    };
+    bench.speaker.set_underlay(std::sync::Arc::new(
+        [(prefix("192.0.2.0/24").mapped(), vec![path])].into_iter().collect(),
+    ));
+    bench.settle();
+    assert_eq!(bench.next_hop(TARGET), Some(far));
+}
+
+#[test]
+fn a_peer_in_a_second_subnet_gets_next_hops_of_that_only() {
+    let (mut bench, mut two) = (Bench::new(1), local(1));
+    two.addresses.push(prefix("192.0.2.1").first());
+    two.subnets.push(prefix("192.0.2.0/24"));
+    bench.speaker.set_local(two);
+    let end = segue_api::bgp::End::Gateway { source: None };
+    let (from, to) = (
+        bench.establish(session(2, 2)),
+        bench.establish(Session { peer: [192, 0, 2, 3].into(), end, ..transit(3, 3) }),
+    );
+    bench.say(from, &raw::announce(&[net(TARGET)], ipv4(2), &raw::path(&[2])));
+    let hops = bench.heard(to).routes.values().map(|path| path.next_hop.to_canonical().to_string());
+    assert!(hops.eq(["192.0.2.1", "2001:db8:c::1"]));
+}
+
+#[test]
+fn new_vm_prefixes_are_announced_and_shut_out_learned_routes() {
+    let mut bench = Bench::new(1);
+    let peer = bench.establish(session(2, 2));
+    bench.say(peer, &raw::announce(&[net("8.8.0.0/16")], ipv4(2), &raw::path(&[2])));
+    bench.speaker.set_local(segue_gateway::bgp::speaker::Local {
+        vm_prefixes: vec![prefix(TARGET)],
+        ..local(1)
+    });
+    bench.settle();
+    assert!(bench.installed.is_empty() && bench.heard(peer).refreshes == 2);
+    assert!(bench.heard(peer).routes.keys().eq([&prefix(TARGET)]));
 }

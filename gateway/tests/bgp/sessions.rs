@@ -121,7 +121,7 @@ fn a_route_refresh_is_answered_for_its_family_only() {
     let mut bench = Bench::new(1);
     let peer = bench.establish(session(2, 65002));
     bench.heard.get_mut(&peer).unwrap().0.routes.clear();
-    bench.say(peer, &[raw::message(5, &[0, 25, 0, 70]), raw::message(5, &[0, 2, 0, 1])].concat());
+    bench.say(peer, &[raw::message(5, &[0, 25, 0, 70]), raw::message(5, &[0, 2, 9, 1])].concat());
     assert!(bench.heard(peer).routes.keys().eq([&prefix("2001:db8:1::/48")]));
 }
 

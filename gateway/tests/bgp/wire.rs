@@ -20,7 +20,7 @@ fn a_peer_with_two_byte_numbers_gets_and_gives_the_true_ones_beside_them() {
             attribute(0x40, 1, &[0]),
             attribute(0x40, 2, &[2, 3, 0, first, 0x5b, 0xa0, 0, 9]),
             attribute(0xc0, 7, &[0x5b, 0xa0, 1, 1, 1, 1]),
-            attribute(0xc0, 17, &[2, 2, 0, 1, 0, 0, 0, 0, 0, 9]),
+            attribute(0xc0, 17, &[3, 1, 0, 0, 0, 7, 2, 2, 0, 1, 0, 0, 0, 0, 0, 9]),
             attribute(0xc0, 18, &[0, 1, 0, 0, 1, 1, 1, 1]),
         ]
     };

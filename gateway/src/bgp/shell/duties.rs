@@ -59,6 +59,12 @@ impl Shell {
         wanted.extend(self.assignments.iter().cloned());
         for name in self.sessions.keys().cloned().collect::<Vec<_>>() {
             if is_other_router || !wanted.iter().any(|it| it.session.name == name) {
+                // If it has only just arrived, the source has gone on with it.
+                if let Some(Running { transport, graft: Some(Graft::Target(_)) }) =
+                    self.sessions.get_mut(&name)
+                {
+                    transport.link.iter_mut().for_each(|link| link.set_gate(Gate::Shut));
+                }
                 self.close(&name, |value| CeaseError::PeerDeConfigured { value });
             }
         }

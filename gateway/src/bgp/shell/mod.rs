@@ -3,6 +3,7 @@
 
 mod channel;
 mod duties;
+mod frames;
 mod link;
 mod ready;
 mod sockets;
@@ -204,9 +205,7 @@ impl Shell {
         self.relays.extract_if(.., |(_, until)| now >= *until).for_each(|(link, _)| link.close());
         self.take_frames();
         if self.speaker.local().asn != 0 {
-            let is_joined =
-                self.workers.first().call(|it| it.plane.fib.has_routes(plane::Side::Fabric));
-            self.speaker.set_serving(self.is_informed && is_joined);
+            self.look_at_the_kernel();
         }
         self.speaker.tick(now);
         self.listen();
@@ -214,6 +213,15 @@ impl Shell {
         self.sessions
             .values_mut()
             .for_each(|it| it.transport.attempt(speaker, &settings.outside, now));
+    }
+
+    fn look_at_the_kernel(&mut self) {
+        let sides = [plane::Side::Fabric, plane::Side::Outside];
+        let [fabric, outside] =
+            self.workers.first().call(move |it| sides.map(|side| it.plane.fib.routes(side)));
+        self.speaker
+            .set_serving(self.is_informed && fabric.values().any(|paths| !paths.is_empty()));
+        self.speaker.set_underlay(outside);
     }
 
     fn listen(&mut self) {

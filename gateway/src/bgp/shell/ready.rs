@@ -2,7 +2,7 @@
 
 use std::{
     os::fd::{AsFd, AsRawFd, RawFd},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use rustix::event::{PollFd, PollFlags, poll};
@@ -10,7 +10,11 @@ use rustix::event::{PollFd, PollFlags, poll};
 #[derive(Default)]
 pub struct Interests<'a>(Vec<PollFd<'a>>);
 
-pub struct Ready(Vec<RawFd>);
+pub struct Ready {
+    descriptors: Vec<RawFd>,
+    /// Whatever had come by then is among them.
+    pub as_of: Instant,
+}
 
 impl<'a> Interests<'a> {
     pub fn read(&mut self, fd: &'a impl AsFd) {
@@ -22,16 +26,17 @@ impl<'a> Interests<'a> {
     }
 
     pub fn wait(mut self, patience: Option<Duration>) -> Ready {
-        // After an error or a signal, nothing counts as ready.
-        let _ = poll(&mut self.0, patience.and_then(|it| it.try_into().ok()).as_ref());
+        let (as_of, patience) = (Instant::now(), patience.and_then(|it| it.try_into().ok()));
+        // It fails only for want of memory, and then nothing counts as ready.
+        let _ = rustix::io::retry_on_intr(|| poll(&mut self.0, patience.as_ref()));
         let ready = self.0.iter().filter(|fd| !fd.revents().is_empty());
-        Ready(ready.map(|fd| fd.as_fd().as_raw_fd()).collect())
+        Ready { descriptors: ready.map(|fd| fd.as_fd().as_raw_fd()).collect(), as_of }
     }
 }
 
 impl Ready {
     /// A descriptor that was opened since the wait may be taken for one that was closed.
     pub fn has(&self, fd: &impl AsFd) -> bool {
-        self.0.contains(&fd.as_fd().as_raw_fd())
+        self.descriptors.contains(&fd.as_fd().as_raw_fd())
     }
 }

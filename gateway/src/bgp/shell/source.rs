@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{Context, bail, ensure};
 use segue_api::{
     Mac, Mode, MoveId, Progress,
     bgp::{GraftFigures, GraftState, Invitation},
@@ -66,7 +66,9 @@ impl Source {
         let mut channel = Channel::new(socket.context("cannot reach the target")?);
         let router_id = speaker.local().router_id;
         channel.say(&Note::Hello { format: FORMAT, token: to.token, router_id });
-        transport.link.as_ref().context("the session has no device")?.announce();
+        let link = transport.link.as_mut().filter(|link| link.gate() == Gate::Open);
+        link.context("the session has not got its addresses yet; `segue show bgp` may say why")?
+            .announce();
         if mode != Mode::ZeroLoss {
             speaker.shut_down(
                 transport.id,
@@ -137,7 +139,8 @@ impl Source {
             }
         }
 
-        let waited = self.since.elapsed();
+        // Not until now: this thread may have stalled while the answer came.
+        let waited = ready.as_of.saturating_duration_since(self.since);
         match self.stage {
             Stage::Copying | Stage::Marked(_) => {
                 ensure!(waited < PATIENCE, "the target does not answer");
@@ -147,7 +150,10 @@ impl Source {
             // the segment.
             Stage::Frozen if waited > 2 * LEASE => {
                 let heard = transport.link.as_ref().and_then(|link| link.twin_heard);
-                ensure!(heard.is_some_and(|at| at.elapsed() < LEASE), "the target does not answer");
+                ensure!(
+                    heard.is_some_and(|at| at + LEASE > ready.as_of),
+                    "the target does not answer"
+                );
                 self.leave(transport, speaker, own);
             }
             Stage::Exported if waited > SETTLE_PATIENCE => self.settle(),
@@ -178,7 +184,7 @@ impl Source {
         GraftState::Sending(Progress { remaining_bytes, total_bytes: sent + remaining_bytes })
     }
 
-    fn copy(&mut self, transport: &Transport, speaker: &mut Speaker) {
+    fn copy(&mut self, transport: &mut Transport, speaker: &mut Speaker) {
         let Some(channel) = &mut self.channel else { return };
         let (before, terms) = (channel.sent, speaker.terms(transport.id).cloned());
         if self.terms != terms {
@@ -191,7 +197,7 @@ impl Source {
         match self.stage {
             Stage::Copying if !more => {
                 // The target must hear this, which shows that it is on the same segment.
-                transport.link.iter().for_each(|link| link.announce());
+                transport.link.iter_mut().for_each(|link| link.announce());
                 channel.say(&Note::Mark);
                 let at = channel.sent + channel.output.len() as u64;
                 self.enter(Stage::Marked(at));
@@ -202,17 +208,16 @@ impl Source {
     }
 
     fn freeze(&mut self, transport: &mut Transport, speaker: &mut Speaker) -> anyhow::Result<()> {
-        transport.let_out(speaker, Instant::now());
-        self.enter(Stage::Frozen);
-        transport.link.iter_mut().for_each(|link| link.set_gate(Gate::Shut));
-        let (frozen, Some(channel)) = (speaker.freeze(transport.id), &mut self.channel) else {
-            return Ok(());
-        };
+        let Some(channel) = &mut self.channel else { return Ok(()) };
         while speaker.copy(transport.id, &mut channel.output) {}
+        transport.let_out(speaker, Instant::now());
+        (self.stage, self.since) = (Stage::Frozen, Instant::now());
+        transport.link.iter_mut().for_each(|link| link.set_gate(Gate::Shut));
+        let frozen = speaker.freeze(transport.id);
         let mut connection = None;
         if let Some((frozen, [input, output])) = frozen {
             let socket = transport.sockets[frozen.side as usize].as_ref();
-            let (tcp, queues) = TcpState::read(socket.ok_or(anyhow!("the socket is gone"))?)
+            let (tcp, queues) = TcpState::read(socket.context("the socket is gone")?)
                 .context("cannot read the TCP connection")?;
             channel.write_bytes(&[input, queues.unread].concat());
             channel.write_bytes(&queues.unacknowledged);

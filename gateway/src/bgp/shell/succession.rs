@@ -87,7 +87,11 @@ impl Shell {
                 terms: self.speaker.terms(transport.id).cloned(),
                 records: Blob(Arc::new(records)),
                 more,
-                tap: transport.link.as_ref().filter(|_| is_last).map(|link| link.tap.clone()),
+                tap: transport
+                    .link
+                    .as_ref()
+                    .filter(|link| is_last && link.gate() == Gate::Open)
+                    .map(|link| link.tap.clone()),
                 connection: frozen.and_then(|(frozen, bytes)| {
                     let socket = Fd::new(transport.sockets[frozen.side as usize].take()?);
                     Some((frozen, bytes.map(|bytes| Blob(Arc::new(bytes))), socket))
@@ -103,7 +107,7 @@ impl Shell {
 
 /// The successor.
 impl Shell {
-    /// Says on `ready` when the workers have the routes, and takes the sessions over at `go`.
+    /// Says on `ready` when the workers have the routes, and of any failure. Takes the sessions over at `go`.
     pub fn inherit(
         &mut self,
         legacy: Legacy,
@@ -113,7 +117,7 @@ impl Shell {
         if let Err(error) = self.follow(legacy, ready, go) {
             let error = error.context("cannot take the BGP sessions over");
             tracing::warn!("{error:#}");
-            let _ = ready.try_send(Err(error));
+            let _ = ready.send(Err(error));
             // They are started afresh.
             for (_, session) in std::mem::take(&mut self.sessions) {
                 self.speaker.remove(session.transport.id);
@@ -135,7 +139,8 @@ impl Shell {
             self.sessions.insert(session.name, super::Running { transport, graft: None });
         }
         self.take_frames();
-        let mut is_last = false;
+        self.look_at_the_kernel();
+        let (mut is_last, mut is_ready) = (false, false);
         loop {
             channel.send(&is_last)?;
             let round: Vec<Entry> = channel.receive()?;
@@ -146,8 +151,8 @@ impl Shell {
                 return Ok(());
             }
             while self.install() {}
-            if !more {
-                let _ = ready.try_send(Ok(()));
+            if !more && !std::mem::replace(&mut is_ready, true) {
+                let _ = ready.send(Ok(()));
             }
             is_last = match go.recv_timeout(if more { Duration::ZERO } else { PAUSE }) {
                 Err(RecvTimeoutError::Disconnected) => anyhow::bail!("the upgrade has failed"),

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{Context, bail, ensure};
 use segue_api::{
     MoveId,
     bgp::{GraftState, Invitation},
@@ -205,8 +205,7 @@ impl Target {
         self.log("the connection has come");
         if let Some((frozen, tcp)) = connection {
             let bytes = <[_; 3]>::try_from(std::mem::take(&mut self.bytes));
-            let [input, unacknowledged, output] =
-                bytes.or(Err(anyhow!("the queues are missing")))?;
+            let [input, unacknowledged, output] = bytes.ok().context("the queues are missing")?;
             let socket = sockets::of_session(speaker.settings(transport.id), Some(&link.tap))?;
             tcp.restore(&socket, &unacknowledged).context("cannot restore the TCP connection")?;
             transport.sockets[frozen.side as usize] = Some(socket);
@@ -230,10 +229,10 @@ impl Target {
         Ok(())
     }
 
-    fn settle(&mut self, transport: &Transport, speaker: &Speaker) {
+    fn settle(&mut self, transport: &mut Transport, speaker: &Speaker) {
         if self.announced.elapsed() >= ANNOUNCE && self.since.elapsed() < 3 * LEASE {
             self.announced = Instant::now();
-            transport.link.iter().for_each(|link| link.announce());
+            transport.link.iter_mut().for_each(|link| link.announce());
         }
         if speaker.is_settled(transport.id) || self.since.elapsed() > SETTLE_PATIENCE {
             self.channel.take().into_iter().for_each(|mut channel| channel.say(&Note::Settled));

@@ -20,6 +20,8 @@ use crate::bgp::speaker::{PeerId, Side, Speaker, Standing};
 
 /// The ConnectRetryTimer, less up to a quarter (RFC 4271, section 10).
 const RETRY: Duration = Duration::from_secs(2);
+/// For another gateway to say that it has the session.
+const PROBE_WAIT: Duration = Duration::from_millis(400);
 
 pub struct Transport {
     pub id: PeerId,
@@ -52,10 +54,7 @@ impl Transport {
         let nets: Vec<_> = session.addresses().iter().filter_map(in_subnet).collect();
         let tap = Tap::open(outside, mac, &nets)
             .context("cannot make the session's device from /dev/net/tun")?;
-        let link = self.link.insert(Link::new(tap, mac, session.addresses(), gate));
-        if gate == Gate::Open {
-            link.announce();
-        }
+        self.link = Some(Link::new(tap, mac, session.addresses(), gate));
         Ok(())
     }
 
@@ -114,6 +113,13 @@ impl Transport {
             return;
         }
         self.next_attempt = now + RETRY.mul_f32(1.0 - fastrand::f32() / 4.0);
+        if let Some(link) = self.link.take_if(|link| link.is_broken) {
+            self.abandon();
+            Side::BOTH
+                .into_iter()
+                .for_each(|it| speaker.disconnected(self.id, it, "its device was deleted", now));
+            link.close();
+        }
         if self.dialling.take().is_some() {
             self.complain(
                 speaker,
@@ -126,8 +132,35 @@ impl Transport {
         }
     }
 
+    /// Whether the session has its addresses. A gateway that starts from its stored tables may take a
+    /// session for its own that has since been given to another.
+    fn claim(
+        &mut self,
+        speaker: &Speaker,
+        outside: &Interface,
+        now: Instant,
+    ) -> anyhow::Result<bool> {
+        let is_new = self.link.is_none();
+        self.open_link(speaker, outside, Gate::Probing)?;
+        let Some(link) = self.link.as_mut().filter(|link| link.gate() == Gate::Probing) else {
+            return Ok(true);
+        };
+        let has_twin = link.twin_heard.is_some();
+        if is_new || has_twin {
+            link.probe(outside.mac);
+            anyhow::ensure!(!has_twin, "another gateway has the session's addresses");
+            self.next_attempt = now + PROBE_WAIT;
+            return Ok(false);
+        }
+        link.set_gate(Gate::Open);
+        link.announce();
+        Ok(true)
+    }
+
     fn open(&mut self, speaker: &Speaker, outside: &Interface, now: Instant) -> anyhow::Result<()> {
-        self.open_link(speaker, outside, Gate::Open)?;
+        if !self.claim(speaker, outside, now)? {
+            return Ok(());
+        }
         let (session, tap) = (speaker.settings(self.id), self.link.as_ref().map(|link| &link.tap));
         if speaker.is_open_to(self.id, Side::We, now) {
             self.dialling = Some(sockets::dial(session, tap).context("cannot connect")?);

@@ -1,6 +1,6 @@
 //! The decision process (RFC 4271, section 9.1.2). Every next hop costs the same.
 
-use std::cmp::Reverse;
+use std::{cmp::Reverse, net::Ipv6Addr};
 
 use arrayvec::ArrayVec;
 use segue_api::bgp::MAX_SESSIONS;
@@ -43,6 +43,7 @@ impl Speaker {
             if let Some(path) = peer.learned.get(slot)
                 && counts(peer)
                 && !self.is_echo(path)
+                && (peer.gateway().is_some() || self.reaches(path.next_hop))
             {
                 routes.push((index, peer, path));
             }
@@ -66,6 +67,13 @@ impl Speaker {
             (settings.is_internal(), id, settings.peer, &settings.name)
         });
         best.map_or(Source::Nobody, |&(index, ..)| Source::Peer(index))
+    }
+
+    /// Section 9.1.2.1.
+    fn reaches(&self, next_hop: Ipv6Addr) -> bool {
+        self.local.subnet(next_hop).is_some()
+            || next_hop.is_unicast_link_local()
+            || self.underlay.get_lpm(&next_hop.into()).is_some_and(|(_, paths)| !paths.is_empty())
     }
 
     /// Another gateway's copy of a route whose session is here now, and knows better.

@@ -1,6 +1,6 @@
 //! Telling a peer what differs between the best routes and its Adj-RIB-Out.
 
-use std::sync::Arc;
+use std::{net::Ipv6Addr, sync::Arc};
 
 use foldhash::HashMap;
 use segue_api::{bgp::Rule, mapped};
@@ -151,11 +151,15 @@ impl Speaker {
                 || has(&[NO_ADVERTISE, NO_EXPORT, NO_EXPORT_SUBCONFED])
                 || path.as_path.numbers().any(|asn| asn == settings.peer_asn)
                 || next_hop == mapped(settings.peer)
-                || [next_hop, mapped(settings.peer)]
-                    .iter()
-                    .any(|&it| self.local.subnet(it).is_none())
+                || !self.are_neighbours(next_hop, mapped(settings.peer))
         };
         (!is_barred).then(|| path.clone())
+    }
+
+    /// Across families, it is only known that both are on the segment.
+    fn are_neighbours(&self, one: Ipv6Addr, other: Ipv6Addr) -> bool {
+        let subnets = self.local.subnet(one).zip(self.local.subnet(other));
+        subnets.is_some_and(|(one, other)| one == other || one.is_ipv4() != other.is_ipv4())
     }
 
     /// Adds what is ours to say (RFC 4271, section 5.1).

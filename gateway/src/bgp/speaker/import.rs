@@ -2,13 +2,17 @@
 
 use std::{net::Ipv6Addr, sync::Arc};
 
-use segue_api::{Prefix, bgp::Rule, is_ipv4, is_routable, mapped};
+use segue_api::{
+    Prefix,
+    bgp::{Rule, Session},
+    is_ipv4, is_routable, mapped,
+};
 
 use super::{Local, Peer, Speaker};
 use crate::bgp::{
     path::Path,
     table::Slot,
-    wire::{Announced, CeaseError, Dialect, Notification, Update, cease},
+    wire::{Announced, CeaseError, Dialect, Notification, Update, cease, write_refresh},
 };
 
 impl Peer {
@@ -25,7 +29,21 @@ impl Peer {
             && self.settings.import.as_ref().is_none_or(|rules| Rule::permit(rules, prefix))
     }
 
-    /// The path as it is kept, unless it loops or has no next hop of use (RFC 4271, section 6.3).
+    /// RFC 4271, section 6.3.
+    fn can_use(&self, local: &Local, next_hop: Ipv6Addr, ipv4: bool) -> bool {
+        let Session { peer, .. } = self.settings;
+        let is_neighbour = !self.settings.is_internal() && local.subnet(mapped(peer)).is_some();
+        if next_hop.is_unicast_link_local() {
+            return !ipv4 && (is_neighbour || self.gateway().is_some());
+        }
+        is_ipv4(next_hop) == ipv4
+            && is_routable(next_hop)
+            && (!is_neighbour || local.subnet(next_hop).is_some())
+            && !local.addresses.contains(&next_hop)
+            && !self.settings.addresses().contains(&next_hop.to_canonical())
+    }
+
+    /// The path as it is kept, unless it loops, comes from no AS, or has no next hop of use.
     fn usable(
         &self,
         local: &Local,
@@ -33,22 +51,12 @@ impl Peer {
         link_local: Option<Ipv6Addr>,
         ipv4: bool,
     ) -> Option<Path> {
-        let is_external = !self.settings.is_internal();
-        let is_neighbour = is_external && local.subnet(mapped(self.settings.peer)).is_some();
-        let leads_on = |&hop: &Ipv6Addr| match hop.is_unicast_link_local() {
-            true => !ipv4 && (is_neighbour || self.gateway().is_some()),
-            false => {
-                is_ipv4(hop) == ipv4
-                    && is_routable(hop)
-                    && (!is_neighbour || local.subnet(hop).is_some())
-                    && !local.addresses.contains(&hop)
-                    && !self.settings.addresses().contains(&hop.to_canonical())
-            }
-        };
-        path.next_hop = [path.next_hop].into_iter().chain(link_local).find(leads_on)?;
-        let loops = path.as_path.numbers().any(|asn| asn == local.asn)
-            || path.originator == Some(local.router_id);
-        (!loops).then_some(path)
+        let mut offered = [path.next_hop].into_iter().chain(link_local);
+        path.next_hop = offered.find(|&it| self.can_use(local, it, ipv4))?;
+        let is_wrong = path.as_path.numbers().any(|asn| asn == local.asn)
+            || path.originator == Some(local.router_id)
+            || (path.as_path.hops() == 0 && !self.settings.is_internal());
+        (!is_wrong).then_some(path)
     }
 }
 
@@ -104,11 +112,19 @@ impl Speaker {
         }
     }
 
-    pub(super) fn filter_again(&mut self, index: usize) {
-        let (peer, table) = (&self.peers[index], &self.table);
-        let slots = peer.learned.iter().map(|(slot, _)| slot);
-        let denied: Vec<_> =
-            slots.filter(|&it| !peer.accepts(&self.local, table.prefix(it))).collect();
+    /// Drops the routes that would not be accepted now, and asks for those that might be.
+    pub(super) fn import_again(&mut self, index: usize) {
+        let (peer, local) = (&self.peers[index], &self.local);
+        let denied = peer.learned.iter().filter(|&(slot, path)| {
+            let prefix = self.table.prefix(slot);
+            !peer.accepts(local, prefix) || !peer.can_use(local, path.next_hop, prefix.is_ipv4())
+        });
+        let denied: Vec<_> = denied.map(|(slot, _)| slot).collect();
         denied.into_iter().for_each(|slot| self.set_learned(index, slot, None));
+        let peer = &mut self.peers[index];
+        if let Some((terms, output)) = peer.terms.clone().filter(|it| it.refresh).zip(peer.output())
+        {
+            write_refresh(terms.families, output);
+        }
     }
 }

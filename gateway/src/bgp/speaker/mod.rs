@@ -22,9 +22,13 @@ use std::{
 use ipnet::Ipv6Net;
 use segue_api::{
     Prefix,
-    bgp::{Session, SessionCounts},
+    bgp::{End, Session, SessionCounts},
+    mapped,
 };
-use segue_forwarder::{plane::Via, srv6::Stop};
+use segue_forwarder::{
+    plane::{self, Via},
+    srv6::Stop,
+};
 use serde::{Deserialize, Serialize};
 
 pub use self::{
@@ -99,6 +103,8 @@ struct Peer {
 pub struct Speaker {
     local: Local,
     serving: bool,
+    /// The kernel's routes to the outside, which lead to next hops that are in none of its subnets.
+    underlay: Arc<plane::Routes>,
     table: Table,
     /// The VM prefixes.
     own: Column<()>,
@@ -118,6 +124,7 @@ impl Speaker {
         let mut speaker = Self {
             local: local.clone(),
             serving: false,
+            underlay: Arc::default(),
             table,
             own,
             peers,
@@ -142,7 +149,15 @@ impl Speaker {
             self.own.set(self.table.slot(prefix), Some(()));
         }
         self.local = local;
+        (0..self.peers.len()).for_each(|index| self.import_again(index));
         self.touch_all();
+    }
+
+    pub fn set_underlay(&mut self, routes: Arc<plane::Routes>) {
+        let old = std::mem::replace(&mut self.underlay, routes);
+        if !Arc::ptr_eq(&old, &self.underlay) && !old.iter().eq(self.underlay.iter()) {
+            self.touch_all();
+        }
     }
 
     pub fn is_serving(&self) -> bool {
@@ -289,10 +304,17 @@ impl Peer {
         differs
     }
 
-    /// Our next hop for one family.
+    /// Our next hop for one family. Of the gateway's addresses, the one nearest to the peer.
     fn next_hop(&self, local: &Local, is_ipv4: bool) -> Option<Ipv6Addr> {
-        let own = self.settings.addresses().iter().copied().map(segue_api::mapped);
-        let gateway = local.addresses.iter().copied().filter(|_| self.settings.mac().is_none());
-        own.chain(gateway).find(|&address| segue_api::is_ipv4(address) == is_ipv4)
+        let is_of_family = |address: &Ipv6Addr| segue_api::is_ipv4(*address) == is_ipv4;
+        match &self.settings.end {
+            End::Own { addresses, .. } => addresses.iter().copied().map(mapped).find(is_of_family),
+            End::Gateway { source } => {
+                let subnet = local.subnet(mapped(self.settings.peer));
+                let rank =
+                    |&it: &Ipv6Addr| (source.map(mapped) != Some(it), local.subnet(it) != subnet);
+                local.addresses.iter().copied().filter(is_of_family).min_by_key(rank)
+            }
+        }
     }
 }

@@ -16,6 +16,8 @@ use crate::bgp::wire::{self, CeaseError, Message, Notification, Open, cease};
 const LONG_REST: Duration = Duration::from_secs(60);
 /// After any other end of a session.
 const REST: Duration = Duration::from_secs(1);
+/// More than one step of UPDATEs can come to, so only a peer that asks and does not read gets here.
+const MAX_UNSENT: usize = 32 << 20;
 
 impl Speaker {
     pub fn connection(&mut self, id: PeerId, side: Side) -> Option<&mut Connection> {
@@ -70,20 +72,17 @@ impl Speaker {
         peer.resting_until = None;
         let is_over = peer.learned.len() > peer.settings.max_prefixes as usize;
         let terms = peer.terms.clone().filter(|_| old.import != peer.settings.import);
-        match (terms, peer.output()) {
+        match terms {
             _ if is_over => self.shut_down(
                 id,
                 |value| CeaseError::MaximumNumberOfPrefixesReached { value },
                 now,
             ),
-            (Some(terms), Some(output)) if terms.refresh => {
-                wire::write_refresh(terms.families, output);
-                self.filter_again(index);
-            }
-            (Some(_), _) => {
+            Some(terms) if terms.refresh => self.import_again(index),
+            Some(_) => {
                 self.shut_down(id, |value| CeaseError::OtherConfigurationChange { value }, now)
             }
-            (None, _) => {}
+            None => {}
         }
         self.touch_all();
     }
@@ -141,6 +140,9 @@ impl Speaker {
     ) -> Result<(), Notification> {
         let Some(connection) = self.live(index, side) else { return Ok(()) };
         connection.heard = now;
+        if connection.output.len() > MAX_UNSENT {
+            return Err(cease(|value| CeaseError::OutOfResources { value }));
+        }
         let unexpected = |error| Err(Notification::FiniteStateMachineError(error));
         let value = Box::default();
         match (&connection.state, message) {

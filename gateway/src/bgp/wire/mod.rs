@@ -90,7 +90,8 @@ impl<'a> Message<'a> {
             ),
             KEEPALIVE => Self::Keepalive,
             ROUTE_REFRESH => {
-                let asked = BgpRouteRefreshMessage::parse(&mut SliceReader::new(&body[..4])).ok();
+                let unreserved = [body[0], body[1], 0, body[3]];
+                let asked = BgpRouteRefreshMessage::parse(&mut SliceReader::new(&unreserved)).ok();
                 Self::Refresh(ADDRESS_TYPES.map(|family| asked == Some(refresh(family))))
             }
             _ => Self::Notice(Notice::read(body).ok_or_else(bad_length)?),

@@ -3,6 +3,7 @@
 
 use std::net::IpAddr;
 
+use anyhow::Context;
 use netgauze_parse_utils::reader::SliceReader;
 use segue_api::bgp::Session;
 
@@ -46,7 +47,7 @@ impl<'a> Record<'a> {
                 body.read_bytes(HEADER_LEN + if family == 1 { 8 } else { 32 })?;
                 let update = Update::read(body.as_slice(), Dialect::FULL).ok();
                 let whole = update.filter(|update| update.damage.is_none());
-                Self::Routes(rib, whole.ok_or(anyhow::anyhow!("an MRT record is damaged"))?)
+                Self::Routes(rib, whole.context("an MRT record is damaged")?)
             }
             _ => anyhow::bail!("MRT type {kind}/{subtype} is not expected"),
         };

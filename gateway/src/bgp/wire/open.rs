@@ -55,7 +55,10 @@ impl Open {
             let value = [0, BGP_VERSION].into();
             return Err(Refusal(OpenMessageError::UnsupportedVersionNumber { value }));
         }
-        let (asn, hold_time) = (body.read_u16_be()?.into(), body.read_u16_be()?);
+        let (asn, hold_time) = (u32::from(body.read_u16_be()?), body.read_u16_be()?);
+        if asn == 0 {
+            return Err(Refusal(OpenMessageError::BadPeerAs { value: [].into() }));
+        }
         let (id, (families, wide, refresh, gateway)) =
             (body.read_u32_be()?.into(), Default::default());
         let mut open = Self { asn, hold_time, id, families, wide, refresh, gateway };

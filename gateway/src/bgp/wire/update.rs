@@ -206,6 +206,7 @@ impl<'a> Draft<'a> {
                 self.path.session = value.try_into().ok().map(Mac);
                 Ok(())
             }
+            (SESSION, _) => Ok(()),
             (_, None) => {
                 let passed_on = Attribute { flags: flags | PARTIAL, ..attribute };
                 self.others.extend((flags & TRANSITIVE != 0).then_some(passed_on));
@@ -228,7 +229,7 @@ impl<'a> Draft<'a> {
         match code {
             ORIGIN => path.origin = known::Origin::parse(from, long).ok()? as u8,
             AS_PATH => path.as_path = as_path(from, long, self.dialect.wide)?,
-            AS4_PATH => self.as4_path = Some(as_path(from, long, true)?),
+            AS4_PATH => self.as4_path = Some(as4_path(value)?),
             NEXT_HOP => {
                 let next_hop = known::NextHop::parse(from, long).ok()?.next_hop();
                 path.next_hop = segue_api::mapped(IpAddr::V4(next_hop));
@@ -301,6 +302,18 @@ fn as_path(from: &mut SliceReader<'_>, long: bool, wide: bool) -> Option<AsPath>
         }
     });
     Some(path).filter(|path| path.numbers().all(|asn| asn != 0))
+}
+
+/// Here those segments are only left out (RFC 6793, section 6).
+fn as4_path(mut value: &[u8]) -> Option<AsPath> {
+    let mut kept = Vec::new();
+    while let [kind, count, ..] = *value {
+        let (segment, rest) = value.split_at_checked(2 + 4 * usize::from(count))?;
+        kept.extend(segment.iter().filter(|_| !matches!(kind, 3 | 4)));
+        value = rest;
+    }
+    let tail = [&(kept.len() as u16).to_be_bytes(), &kept[..]].concat();
+    as_path(&mut SliceReader::new(&tail), true, true).filter(|_| value.is_empty())
 }
 
 fn aggregator(from: &mut SliceReader<'_>, long: bool, wide: bool) -> Option<Aggregator> {
