@@ -55,7 +55,7 @@ drop_reasons! {
     NoNeighbour = "no-neighbour": "The next hop did not answer neighbour discovery, or too many packets waited for it",
     UplinkFull = "uplink-full": "The uplink's transmit ring is full",
     LinkDown = "link-down": "The VM's link is down, and its move is in a mode that holds nothing or its port is closing",
-    StaleAnswer = "stale-answer": "The router's own answer, such as an ARP reply, was still queued when the VM left this host",
+    StaleAnswer = "stale-answer": "The router's own answer, such as an ARP reply, was still queued when the VM paused or left this host",
     HoldFull = "hold-full": "The port's queue has reached its limit in packets",
     HoldMemory = "hold-memory": "All queues together have reached their limit in bytes",
     HoldExpired = "hold-expired": "The packet was held for longer than the limit",

@@ -2,7 +2,8 @@
 //!
 //! Held packets, packets that wait for ring space and new packets all pass through that queue, so
 //! nothing overtakes. It drains into the guest while the link is up, and as [`WhenDown`] says
-//! while it is not.
+//! while it is not. Only the router's own answers go ahead of it: a guest that waits seconds for its
+//! router's MAC gives that up, and discards what it sends.
 //!
 //! Every worker has a copy of each port, to read the guest's rings that are dealt to it. Only the
 //! port's home worker delivers, and only its copy has packets in the queue.
@@ -37,6 +38,8 @@ pub const ROUTER_IPV4: Ipv4Addr = Ipv4Addr::new(169, 254, 0, 1);
 /// A guest is shown this many queued packets at a time, so that it frees buffers while the next are
 /// written.
 const RELEASE_STEP: u64 = 32;
+/// Further answers take their turn in the queue.
+const MAX_ANSWERS: usize = 16;
 
 /// What becomes of the queue while the link is down.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -115,6 +118,8 @@ pub struct Port {
     /// A packet has been relayed along the policy that is in force.
     has_relayed: bool,
     pub(super) queue: Hold,
+    /// Empty whenever the queue is.
+    answers: Hold,
     pub(super) pace: Pace,
     /// When the guest last sent something, for as long as it is polled.
     pub(super) polled: Option<Instant>,
@@ -147,6 +152,7 @@ impl Port {
             tag: Tag::default(),
             recalled: None,
             queue: Hold::new(hold_packets),
+            answers: Hold::new(MAX_ANSWERS),
             pace: Pace::default(),
             polled: None,
             behind: None,
@@ -290,6 +296,13 @@ impl Port {
             return Ok(());
         }
         let down = !self.device.link_up();
+        if !down
+            && !self.queue.is_empty()
+            && !can_leave_the_link(packet)
+            && self.answers.push(packet, now, memory).is_ok()
+        {
+            return Ok(());
+        }
         let queued = if down && self.when_down == WhenDown::Drop {
             Err(DropReason::LinkDown)
         } else if self.queue.len() >= assured && memory.is_short() {
@@ -321,7 +334,12 @@ impl Port {
             self.pace.keep(self.queue.len(), now);
         }
         let kept = self.pace.advance(limits.release_rate, now);
-        while batch.room() > 0
+        // The batch keeps room for the answers, in case they are dropped.
+        if batch.room() <= self.answers.len() {
+            return;
+        }
+        self.drain_answers(batch, memory);
+        while batch.room() > self.answers.len()
             && let Some((bytes, since)) = self.queue.front()
         {
             let outcome = match (self.device.link_up(), self.fate()) {
@@ -362,9 +380,31 @@ impl Port {
             self.queue.pop(memory);
         }
         if self.queue.is_empty() {
+            self.drain_answers(batch, memory);
             self.pace.keep(0, now);
         }
         self.device.flush();
+    }
+
+    /// An answer stays only for want of a buffer, and while the queue has packets too.
+    fn drain_answers(&mut self, batch: &mut Batch<'_>, memory: &mut HoldMemory) {
+        while let Some((bytes, _)) = self.answers.front() {
+            let is_up = self.device.link_up();
+            match is_up.then(|| deliver(&mut self.device, self.vm.mac, bytes)) {
+                Some(Ok(Delivery::Done)) => {
+                    self.to_guest += 1;
+                    batch.bypass();
+                }
+                Some(Ok(Delivery::Later)) if !self.queue.is_empty() => return,
+                Some(Err(reason)) => batch.discard(bytes, reason),
+                Some(Ok(Delivery::Later)) | None => batch.discard(bytes, DropReason::StaleAnswer),
+            }
+            self.answers.pop(memory);
+        }
+    }
+
+    pub(super) fn held(&self) -> usize {
+        self.queue.len() + self.answers.len()
     }
 
     pub(super) fn report(&self, home: WorkerId, now: Millis) -> PortReport {
@@ -383,7 +423,7 @@ impl Port {
             from_guest: self.from_guest,
             to_guest: self.to_guest,
             unsegmented: self.device.unsegmented,
-            held: self.queue.len() as u64,
+            held: self.held() as u64,
             hold_limit: self.queue.limit as u64,
             oldest_ms: self.queue.oldest_ms(now),
             when_down: when_down.into(),

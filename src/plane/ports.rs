@@ -391,7 +391,7 @@ impl Ports {
     }
 
     pub fn held(&self) -> usize {
-        self.backlog.iter().filter_map(|&id| self.get(id)).map(|port| port.queue.len()).sum()
+        self.backlog.iter().filter_map(|&id| self.get(id)).map(Port::held).sum()
     }
 
     /// Packets received from and sent to all guests there have been.

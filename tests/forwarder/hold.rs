@@ -174,6 +174,20 @@ fn the_routers_own_answer_stays_behind_and_the_packets_round_it_go_on() {
 }
 
 #[test]
+fn the_routers_own_answer_goes_ahead_of_a_backlog() {
+    let mut host = HostRig::new(1);
+    let mut guest = host.boot(1, running(1), Nic::default());
+    (0..3000).for_each(|number| host.fabric.send(&with_srh(&inbound(1, number), &[fw(1)], 0)));
+    host.settle();
+    guest.send(&guest_router::solicitation(ip(1), "fe80::1"));
+    eventually(|| host.settle().totals.held == 3000 - 256 + 1);
+    expect(&mut guest, 0..256);
+    assert_eq!(guest.receive()[40], 136, "a neighbour advertisement");
+    expect(&mut guest, 256..3000);
+    assert!(host.settle().totals.balanced());
+}
+
+#[test]
 fn an_aborted_move_sends_the_hold_back_and_then_frees_the_port() {
     let (mut host, guest) = destination(Mode::ZeroLoss, HoldLimits::default());
     arrive(&host, 0..1000);
