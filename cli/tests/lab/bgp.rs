@@ -256,3 +256,32 @@ fn each_mistake_in_a_bgp_table_is_named_with_its_line() {
         );
     }
 }
+
+#[test]
+fn frr_beside_a_gateway_has_port_179_to_itself_and_its_routes_steer_traffic() {
+    let lab = up(Options { hosts: 1, vms: 0, ..Options::default() });
+    let guest = LightGuest::boot(&lab, "host1").unwrap();
+    // The client prefers an address that the gateway has no route to.
+    lab.sh("gw1", "ip -6 route delete default");
+    lab.sh("client", "ip address add 2001:db8:f::1 dev lo; ip -6 route delete default");
+    lab.sh("client", "ip address change 2001:db8:c::2/64 dev eth0 preferred_lft 0");
+    for (place, asn, peer, own) in
+        [("gw1", 1, 2, "2001:db8:1::/48"), ("client", 2, 1, "2001:db8:f::/64")]
+    {
+        let neighbour = format!("neighbor 2001:db8:c::{peer}");
+        let text = format!(
+            "router bgp {asn}\nbgp router-id 1.1.1.{asn}\nno bgp ebgp-requires-policy\nno bgp network import-check
+             {neighbour} remote-as {peer}\n{neighbour} timers connect 1
+             {neighbour} update-source 2001:db8:c::{asn}
+             address-family ipv6 unicast\n{neighbour} activate\nnetwork {own}\n"
+        );
+        lab.start_frr(place, &text).unwrap();
+    }
+    for place in ["gw1", "client"] {
+        until("FRR has installed a route", || {
+            !lab.sh(place, "ip -6 route show proto bgp").is_empty()
+        });
+    }
+    assert!(lab.sh("client", "ip route get 2001:db8:1::1").contains("src 2001:db8:f::1"));
+    assert_whole([guest.probe(500, Duration::from_secs(1)).unwrap()]);
+}

@@ -205,5 +205,5 @@ fn a_drain_moves_every_vm_off_a_host_without_loss_and_a_dry_run_moves_none() {
         [Phase::Completed; 2]
     );
     assert_whole(flows);
-    assert_eq!(lab.sh("controller", "segue drain host1"), "host1 has no VMs\n");
+    assert_eq!(lab.sh("controller", "segue drain host1"), "host1 has nothing to move\n");
 }

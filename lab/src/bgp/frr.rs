@@ -35,6 +35,10 @@ pub fn start(lab: &Lab, (asn, id): (u32, IpAddr), peerings: &[Peering]) -> anyho
         }
         text += "exit-address-family\n";
     }
+    launch(lab, place, &text)
+}
+
+pub fn launch(lab: &Lab, place: &str, text: &str) -> anyhow::Result<()> {
     let path = lab.directory.join(format!("frr@{place}.conf"));
     fs::write(&path, text)?;
     lab.shell(

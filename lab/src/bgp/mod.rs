@@ -179,6 +179,12 @@ impl Lab {
         routers.settle().map(|()| routers)
     }
 
+    /// Runs FRR's zebra and bgpd in any place.
+    pub fn start_frr(&self, place: &str, configuration: &str) -> anyhow::Result<()> {
+        prerequisites::check(prerequisites::FRR)?;
+        frr::launch(self, place, configuration)
+    }
+
     /// What a gateway's configuration ends with, if it exists.
     pub fn bgp_file(&self, gateway: &str) -> std::path::PathBuf {
         self.directory.join(format!("{gateway}.bgp"))
