@@ -67,56 +67,65 @@ fn a_thousand_ports_all_forward_and_their_host_then_idles_under_one_percent_of_a
     assert!(idle < 0.01);
 }
 
-/// A controller has no hosts for that many VMs in a lab, so this test takes its place.
-#[test]
-fn a_gateway_steers_to_a_million_locations_in_at_most_200_bytes_each() {
-    const VMS: u32 = 1_000_000;
-    let lab = without_guests();
-    let (path, file) = (lab.directory.join("million.sock"), lab.directory.join("gw1.toml"));
-    let (listener, before) = (UnixListener::bind(&path).unwrap(), resident_bytes(&lab, "gw1"));
-    let config = fs::read_to_string(&file).unwrap();
-    fs::write(&file, config.replace(&lab.controller_urls()[0], path.to_str().unwrap())).unwrap();
-    lab.sh("gw1", "segue reload");
+mod soak {
+    use super::*;
 
-    let mut link = listener.accept().unwrap().0;
-    let mut request = Vec::new();
-    while !request.ends_with(b"]}") {
-        request.push(0);
-        link.read_exact(request.last_chunk_mut::<1>().unwrap()).unwrap();
-    }
-    link.write_all(b"HTTP/1.1 101 OK\r\nconnection: upgrade\r\nupgrade: segue-link/1\r\n\r\n")
+    /// A controller has no hosts for that many VMs in a lab, so this test takes its place.
+    #[test]
+    fn a_gateway_steers_to_a_million_locations_in_at_most_200_bytes_each() {
+        const VMS: u32 = 1_000_000;
+        let lab = without_guests();
+        let (path, file) = (lab.directory.join("million.sock"), lab.directory.join("gw1.toml"));
+        let (listener, before) = (UnixListener::bind(&path).unwrap(), resident_bytes(&lab, "gw1"));
+        let config = fs::read_to_string(&file).unwrap();
+        fs::write(&file, config.replace(&lab.controller_urls()[0], path.to_str().unwrap()))
+            .unwrap();
+        lab.sh("gw1", "segue reload");
+
+        let mut link = listener.accept().unwrap().0;
+        let mut request = Vec::new();
+        while !request.ends_with(b"]}") {
+            request.push(0);
+            link.read_exact(request.last_chunk_mut::<1>().unwrap()).unwrap();
+        }
+        link.write_all(b"HTTP/1.1 101 OK\r\nconnection: upgrade\r\nupgrade: segue-link/1\r\n\r\n")
+            .unwrap();
+        let address = |number: u32| Ipv6Addr::from_bits(ip(0).to_bits() + u128::from(number) * 7);
+        let (mut link, model, revision) =
+            (BufWriter::new(link), placement(1, running(1)), Revision(9));
+        for first in (0..VMS).step_by(250) {
+            let placements = (first..first + 250).map(|number| {
+                let (name, ipv6) = (format!("vm{number}").parse().unwrap(), Some(address(number)));
+                Placement {
+                    vm: Vm { name, ipv6, ipv4: None::<Ipv4Addr>, ..vm(1) },
+                    ..model.clone()
+                }
+            });
+            let (placements, last) = (placements.collect(), first + 250 == VMS);
+            let part = Snapshot { revision, placements, first: first == 0, last };
+            serde_json::to_writer(&mut link, &ToForwarder::Snapshot(part)).unwrap();
+            link.write_all(b"\n").unwrap();
+        }
+        link.flush().unwrap();
+        wait_until("all are in force", 120, || {
+            Ok((lab.report("gw1")?.locations == u64::from(VMS)).then_some(()))
+        })
         .unwrap();
-    let address = |number: u32| Ipv6Addr::from_bits(ip(0).to_bits() + u128::from(number) * 7);
-    let (mut link, model, revision) = (BufWriter::new(link), placement(1, running(1)), Revision(9));
-    for first in (0..VMS).step_by(250) {
-        let placements = (first..first + 250).map(|number| {
-            let (name, ipv6) = (format!("vm{number}").parse().unwrap(), Some(address(number)));
-            Placement { vm: Vm { name, ipv6, ipv4: None::<Ipv4Addr>, ..vm(1) }, ..model.clone() }
-        });
-        let (placements, last) = (placements.collect(), first + 250 == VMS);
-        let part = Snapshot { revision, placements, first: first == 0, last };
-        serde_json::to_writer(&mut link, &ToForwarder::Snapshot(part)).unwrap();
-        link.write_all(b"\n").unwrap();
-    }
-    link.flush().unwrap();
-    wait_until("all are in force", 120, || {
-        Ok((lab.report("gw1")?.locations == u64::from(VMS)).then_some(()))
-    })
-    .unwrap();
-    let each = (resident_bytes(&lab, "gw1") - before) / u64::from(VMS);
-    println!("{each} bytes for each location");
-    assert!(each <= 200);
+        let each = (resident_bytes(&lab, "gw1") - before) / u64::from(VMS);
+        println!("{each} bytes for each location");
+        assert!(each <= 200);
 
-    let some: Vec<_> =
-        (0..=VMS).step_by(10_000).map(|number| address(number).to_string()).collect();
-    lab.sh(
-        "client",
-        &format!("bash -c 'for to in {}; do echo > /dev/udp/$to/9; done'", some.join(" ")),
-    );
-    wait_until("all but the last have reached their host", 20, || {
-        let counts =
-            (lab.report("host1")?.totals.received, lab.report("gw1")?.drops("no-location"));
-        Ok((counts == (100, 1)).then_some(()))
-    })
-    .unwrap();
+        let some: Vec<_> =
+            (0..=VMS).step_by(10_000).map(|number| address(number).to_string()).collect();
+        lab.sh(
+            "client",
+            &format!("bash -c 'for to in {}; do echo > /dev/udp/$to/9; done'", some.join(" ")),
+        );
+        wait_until("all but the last have reached their host", 20, || {
+            let counts =
+                (lab.report("host1")?.totals.received, lab.report("gw1")?.drops("no-location"));
+            Ok((counts == (100, 1)).then_some(()))
+        })
+        .unwrap();
+    }
 }

@@ -20,24 +20,6 @@ fn register(lab: &TestLab, numbers: std::ops::Range<u16>) {
 }
 
 #[test]
-fn what_was_acknowledged_survives_the_loss_of_the_leader_and_of_an_etcd_member() {
-    for etcd in [false, true] {
-        let lab = up(Options { vms: 0, etcd, ..Options::default() });
-        register(&lab, 0..1000);
-        lab.kill("etcd1").unwrap();
-        // If that was etcd's own leader, the controllers' lease may not outlast the election.
-        std::thread::sleep(Duration::from_secs(if etcd { 6 } else { 0 }));
-        register(&lab, 1000..1100);
-        let before = block_on(lab.controller().vms()).unwrap();
-        lab.start_controller(lab.leader().unwrap()).unwrap();
-        let after =
-            wait_until("a controller leads", 60, || Ok(block_on(lab.controller().vms()).ok()))
-                .unwrap();
-        assert!(before.len() == 1100 && after == before);
-    }
-}
-
-#[test]
 fn a_leader_that_was_frozen_and_replaced_stands_down() {
     let lab = up(Options { vms: 0, etcd: true, ..Options::default() });
     let frozen = lab.leader().unwrap();
@@ -93,4 +75,26 @@ fn a_full_disk_and_a_damaged_store_are_reported_and_lose_nothing_that_was_acknow
     lab.sh("controller", &format!("sed -i s/2001:db8:1::3/2001:db8:1::4/g {store}"));
     let said = start().finish().unwrap();
     assert!(said.contains(&format!("cannot open the store {store}: it is damaged")), "{said}");
+}
+
+mod soak {
+    use super::*;
+
+    #[test]
+    fn what_was_acknowledged_survives_the_loss_of_the_leader_and_of_an_etcd_member() {
+        for etcd in [false, true] {
+            let lab = up(Options { vms: 0, etcd, ..Options::default() });
+            register(&lab, 0..1000);
+            lab.kill("etcd1").unwrap();
+            // If that was etcd's own leader, the controllers' lease may not outlast the election.
+            std::thread::sleep(Duration::from_secs(if etcd { 6 } else { 0 }));
+            register(&lab, 1000..1100);
+            let before = block_on(lab.controller().vms()).unwrap();
+            lab.start_controller(lab.leader().unwrap()).unwrap();
+            let after =
+                wait_until("a controller leads", 60, || Ok(block_on(lab.controller().vms()).ok()))
+                    .unwrap();
+            assert!(before.len() == 1100 && after == before);
+        }
+    }
 }

@@ -36,58 +36,63 @@ impl Machine {
     }
 }
 
-#[test]
-fn the_tutorial_leads_from_bare_machines_to_a_move_that_loses_nothing() {
-    let (lab, root) =
-        (up(Options { unbooted: true, ..Options::default() }), tempfile::tempdir().unwrap());
-    let root = root.path();
-    fs::create_dir(root.join("bin")).unwrap();
-    std::os::unix::fs::symlink(SEGUE, root.join("bin/segue")).unwrap();
-    for file in ["vmlinuz", "initramfs"] {
-        fs::copy(lab.directory.join(file), root.join(file)).unwrap();
-    }
-    let mut machines: BTreeMap<_, _> = MACHINES.map(|name| (name, Machine::new(root, name))).into();
-    let ip = |machine: &Machine, script: String| {
-        let target = format!("--target={}", machine.0.id());
-        output(Command::new("nsenter").args([&target, "--net", "sh", "-ec", &script])).unwrap()
-    };
-    let bridges =
-        ["fabric", "outside"].map(|it| format!("ip link add {it} up type bridge mcast_snooping 0"));
-    ip(&machines["switch"], bridges.join("\n"));
-    for (name, nic, bridge) in [
-        ("client", "eth0", "outside"),
-        ("gw1", "eth1", "outside"),
-        ("gw1", "eth0", "fabric"),
-        ("host1", "eth0", "fabric"),
-        ("host2", "eth0", "fabric"),
-    ] {
-        let (port, peer) = (format!("{name}-{nic}"), machines[name].0.id());
-        let mtu = if bridge == "fabric" { 1600 } else { 1500 };
-        let script = format!(
+mod soak {
+    use super::*;
+
+    #[test]
+    fn the_tutorial_leads_from_bare_machines_to_a_move_that_loses_nothing() {
+        let (lab, root) =
+            (up(Options { unbooted: true, ..Options::default() }), tempfile::tempdir().unwrap());
+        let root = root.path();
+        fs::create_dir(root.join("bin")).unwrap();
+        std::os::unix::fs::symlink(SEGUE, root.join("bin/segue")).unwrap();
+        for file in ["vmlinuz", "initramfs"] {
+            fs::copy(lab.directory.join(file), root.join(file)).unwrap();
+        }
+        let mut machines: BTreeMap<_, _> =
+            MACHINES.map(|name| (name, Machine::new(root, name))).into();
+        let ip = |machine: &Machine, script: String| {
+            let target = format!("--target={}", machine.0.id());
+            output(Command::new("nsenter").args([&target, "--net", "sh", "-ec", &script])).unwrap()
+        };
+        let bridges = ["fabric", "outside"]
+            .map(|it| format!("ip link add {it} up type bridge mcast_snooping 0"));
+        ip(&machines["switch"], bridges.join("\n"));
+        for (name, nic, bridge) in [
+            ("client", "eth0", "outside"),
+            ("gw1", "eth1", "outside"),
+            ("gw1", "eth0", "fabric"),
+            ("host1", "eth0", "fabric"),
+            ("host2", "eth0", "fabric"),
+        ] {
+            let (port, peer) = (format!("{name}-{nic}"), machines[name].0.id());
+            let mtu = if bridge == "fabric" { 1600 } else { 1500 };
+            let script = format!(
             "ip link add {port} mtu {mtu} master {bridge} up type veth peer name {nic} netns {peer}
              ethtool -K {port} tx off"
         );
-        ip(&machines["switch"], script);
-    }
-
-    // The reader brings a disk and KVM; this machine has a kernel and emulation.
-    let guest = format!(
-        "-kernel {0}/vmlinuz -initrd {0}/initramfs -append 'rootfstype=ramfs mitigations=off NAME=web' -global virtio-net-pci.vectors=0",
-        root.display()
-    );
-    let page = include_str!("../../../docs/tutorial.md")
-        .replace("-accel kvm -drive file=/shared/$name.qcow2,if=virtio,cache=none", &guest)
-        .replace("1G", "262152K"); // As in the lab, for QEMU's sake.
-    let mut said = String::new();
-    for block in page.split("```sh\n# on ").skip(1) {
-        let (places, script) = block.split_once("```").unwrap().0.split_once('\n').unwrap();
-        for place in places.split(", ") {
-            said += &machines.get_mut(place).unwrap().run(script);
+            ip(&machines["switch"], script);
         }
+
+        // The reader brings a disk and KVM; this machine has a kernel and emulation.
+        let guest = format!(
+            "-kernel {0}/vmlinuz -initrd {0}/initramfs -append 'rootfstype=ramfs mitigations=off NAME=web' -global virtio-net-pci.vectors=0",
+            root.display()
+        );
+        let page = include_str!("../../../docs/tutorial.md")
+            .replace("-accel kvm -drive file=/shared/$name.qcow2,if=virtio,cache=none", &guest)
+            .replace("1G", "262152K"); // As in the lab, for QEMU's sake.
+        let mut said = String::new();
+        for block in page.split("```sh\n# on ").skip(1) {
+            let (places, script) = block.split_once("```").unwrap().0.split_once('\n').unwrap();
+            for place in places.split(", ") {
+                said += &machines.get_mut(place).unwrap().run(script);
+            }
+        }
+        assert!(said.contains("web moved from host1 to host2"), "{said}");
+        assert!(said.contains("1500 packets transmitted, 1500 received, 0% packet loss"), "{said}");
+        let moves = machines.get_mut("gw1").unwrap().run("segue moves --json");
+        let moves: Value = serde_json::from_str(moves.lines().next().unwrap()).unwrap();
+        assert!(moves["moves"][0]["packets"]["released"].as_u64() > Some(0), "{moves}");
     }
-    assert!(said.contains("web moved from host1 to host2"), "{said}");
-    assert!(said.contains("1500 packets transmitted, 1500 received, 0% packet loss"), "{said}");
-    let moves = machines.get_mut("gw1").unwrap().run("segue moves --json");
-    let moves: Value = serde_json::from_str(moves.lines().next().unwrap()).unwrap();
-    assert!(moves["moves"][0]["packets"]["released"].as_u64() > Some(0), "{moves}");
 }

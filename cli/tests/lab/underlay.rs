@@ -56,46 +56,6 @@ fn sids_answer_ping_and_traceroute_inside_the_fabric_only() {
 }
 
 #[test]
-fn flows_spread_over_uplinks_and_gateways_keep_their_order_in_a_move_and_leave_a_dead_link() {
-    let lab = up(Options { uplinks: 2, gateways: 2, workers: 2, ..Options::default() });
-    let counts = |node: &str| lab.report(node).unwrap().uplinks;
-    let spray = |place: &str, to: &str| {
-        lab.sh(
-            place,
-            &format!("bash -c 'for port in {{1..64}}; do echo > /dev/udp/{to}/$port; done'"),
-        )
-    };
-    // The guest's answers are flows of their own.
-    spray("client", "198.51.100.1");
-    lab.sh("vm1", "for port in $(seq 32); do nc -w 5 203.0.113.2 $port 2>&1 || true; done");
-    for node in ["host1", "gw1"] {
-        assert!(
-            counts(node)[..2].iter().all(|it| it.sent > 0 && it.received > 0),
-            "{:?}",
-            counts(node)
-        );
-    }
-    assert!(counts("gw2")[2].sent > 0);
-
-    let ways = [("client", "vm1"), ("client2", "vm1"), ("vm1", "client")];
-    let flows =
-        [V4, V6].map(|family| ways.map(|(from, to)| lab.udp(from, to, family, 500).unwrap()));
-    lab.migrate("vm1", "host2", Mode::ZeroLoss).unwrap();
-    lab.migrate("vm1", "host1", Mode::ZeroLoss).unwrap();
-    assert_whole(flows.into_iter().flatten());
-
-    lab.sh("fabric", "ip link set gw1-2 down");
-    let_traffic_flow();
-    let delivered = || lab.report("host1").unwrap().ports[0].to_guest;
-    let before = delivered();
-    spray("client", "198.51.100.1");
-    wait_until("all have come by the other uplink", 20, || {
-        Ok((delivered() >= before + 64).then_some(()))
-    })
-    .unwrap();
-}
-
-#[test]
 fn the_kernel_keeps_the_uplink_and_its_routes_and_neighbours_are_followed() {
     let lab = up(Options::default());
     lab.sh("gw1", "busybox ping6 -c 1 -W 10 fc00:f:1::2");
@@ -188,4 +148,48 @@ fn mistakes_in_a_configuration_are_reported_with_file_line_and_remedy() {
         said.contains("has MTU 9000; it needs at least 1580") && said.contains("at most 3826"),
         "{said}"
     );
+}
+
+mod soak {
+    use super::*;
+
+    #[test]
+    fn flows_spread_over_uplinks_and_gateways_keep_their_order_in_a_move_and_leave_a_dead_link() {
+        let lab = up(Options { uplinks: 2, gateways: 2, workers: 2, ..Options::default() });
+        let counts = |node: &str| lab.report(node).unwrap().uplinks;
+        let spray = |place: &str, to: &str| {
+            lab.sh(
+                place,
+                &format!("bash -c 'for port in {{1..64}}; do echo > /dev/udp/{to}/$port; done'"),
+            )
+        };
+        // The guest's answers are flows of their own.
+        spray("client", "198.51.100.1");
+        lab.sh("vm1", "for port in $(seq 32); do nc -w 5 203.0.113.2 $port 2>&1 || true; done");
+        for node in ["host1", "gw1"] {
+            assert!(
+                counts(node)[..2].iter().all(|it| it.sent > 0 && it.received > 0),
+                "{:?}",
+                counts(node)
+            );
+        }
+        assert!(counts("gw2")[2].sent > 0);
+
+        let ways = [("client", "vm1"), ("client2", "vm1"), ("vm1", "client")];
+        let flows =
+            [V4, V6].map(|family| ways.map(|(from, to)| lab.udp(from, to, family, 500).unwrap()));
+        lab.migrate("vm1", "host2", Mode::ZeroLoss).unwrap();
+        lab.migrate("vm1", "host1", Mode::ZeroLoss).unwrap();
+        assert_whole(flows.into_iter().flatten());
+
+        lab.sh("fabric", "ip link set gw1-2 down");
+        let_traffic_flow();
+        let delivered = || lab.report("host1").unwrap().ports[0].to_guest;
+        let before = delivered();
+        spray("client", "198.51.100.1");
+        wait_until("all have come by the other uplink", 20, || {
+            Ok((delivered() >= before + 64).then_some(()))
+        })
+        .unwrap();
+    }
 }

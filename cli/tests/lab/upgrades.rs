@@ -118,21 +118,25 @@ fn an_upgrade_gets_past_truncated_memory_and_removed_tables_and_tells_of_a_late_
     eventually(|| lab.pid("host1").unwrap().is_none());
 }
 
-#[test]
-fn a_light_guest_moves_often_without_loss_and_no_daemon_grows() {
-    let _turn = take_turn();
-    let result = segue("lab run shuttle --moves 30 --json").output().unwrap();
-    let outcome = json(&result);
-    assert!(result.status.success() && outcome["sent"] != 0, "{}", outcome["broken"]);
-    let control = segue("lab run shuttle --mode no-buffer --json").output().unwrap();
-    assert!(json(&control)["lost"] != 0 && !control.status.success());
-}
+mod soak {
+    use super::*;
 
-#[test]
-fn each_kind_of_fault_heals_unaided() {
-    let _turn = take_turn();
-    let result = segue("lab run faults --moves 9 --json").output().unwrap();
-    let outcome = json(&result);
-    assert!(result.status.success(), "{}", outcome["broken"]);
-    assert_eq!(outcome["moves"].as_array().unwrap().len(), 12);
+    #[test]
+    fn each_kind_of_fault_heals_unaided() {
+        let _turn = take_turn();
+        let result = segue("lab run faults --moves 9 --json").output().unwrap();
+        let outcome = json(&result);
+        assert!(result.status.success(), "{}", outcome["broken"]);
+        assert_eq!(outcome["moves"].as_array().unwrap().len(), 12);
+    }
+
+    #[test]
+    fn a_light_guest_moves_often_without_loss_and_no_daemon_grows() {
+        let _turn = take_turn();
+        let result = segue("lab run shuttle --moves 30 --json").output().unwrap();
+        let outcome = json(&result);
+        assert!(result.status.success() && outcome["sent"] != 0, "{}", outcome["broken"]);
+        let control = segue("lab run shuttle --mode no-buffer --json").output().unwrap();
+        assert!(json(&control)["lost"] != 0 && !control.status.success());
+    }
 }
