@@ -141,6 +141,8 @@ pub struct Declared {
     pub subnets: Vec<Prefix>,
     /// Those that can be grafted.
     pub sessions: Vec<Session>,
+    /// The eBGP sessions that cannot.
+    pub fixed: Vec<Name>,
 }
 
 impl Declared {

@@ -187,6 +187,9 @@ impl Move {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct DrainPlan {
     pub steps: Vec<DrainStep>,
+    /// A gateway's eBGP sessions that have no addresses of their own, and so cannot move.
+    #[serde(default)]
+    pub staying: Vec<Name>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]

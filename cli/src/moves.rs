@@ -162,12 +162,15 @@ pub async fn drain(
 ) -> anyhow::Result<()> {
     let client = at.client()?;
     let plan = client.drain_plan(&node).await?;
+    for session in &plan.staying {
+        progress(&format!("{session} stays on {node}: it has no addresses of its own"));
+    }
+    let value =
+        |moves: &[Move]| json!({"steps": plan.steps, "staying": plan.staying, "moves": moves});
     if dry_run || plan.steps.is_empty() {
-        return output.result(&json!({"steps": plan.steps, "moves": []}), || {
-            match plan.steps.len() {
-                0 => format!("{node} has nothing to move"),
-                _ => table(["of", "to"], plan.steps.iter().map(|step| row![step.subject, step.to])),
-            }
+        return output.result(&value(&[]), || match plan.steps.len() {
+            0 => format!("{node} has nothing to move"),
+            _ => table(["of", "to"], plan.steps.iter().map(|step| row![step.subject, step.to])),
         });
     }
     let mut records = Vec::new();
@@ -189,9 +192,7 @@ pub async fn drain(
         Ok(())
     }
     .await;
-    output
-        .result(&json!({"steps": plan.steps, "moves": records}), || move_table(&records))
-        .and(outcome)
+    output.result(&value(&records), || move_table(&records)).and(outcome)
 }
 
 pub async fn moves(arguments: MovesArguments, output: Output) -> anyhow::Result<()> {

@@ -10,6 +10,8 @@ use segue_lab::{
     wait_until,
 };
 
+use segue_testkit::eventually;
+
 use super::*;
 
 /// What the target logs as it ends each step. After the last, it alone has the session.
@@ -130,11 +132,20 @@ fn a_gateway_is_drained_and_replaced_and_upgraded_and_only_a_shutdown_loses_pack
     let tables = lab.directory.join("gw1.sock.tables");
     let stale = fs::read(&tables).unwrap();
     assert!(lab.sh("gw1", "segue drain gw1 --dry-run").contains("upstream  gw2"));
+    // The switch is slow to learn where the MAC has gone.
+    let mac = lab.bgp_session("gw1", SESSION).unwrap().mac.unwrap();
+    let pin = |to: &str| lab.sh("outside", &format!("bridge fdb replace {mac} dev {to}"));
+    pin("gw1 master static sticky");
     let drained: Value = serde_json::from_str(&lab.sh("gw1", "segue drain gw1 --json")).unwrap();
     assert_eq!(
         [&drained["moves"][0]["session"], &drained["moves"][0]["phase"]],
         [SESSION, "completed"]
     );
+    let received = || lab.report("gw1").unwrap().uplinks[1].received;
+    let before = received();
+    eventually(|| received() > before + 100);
+    pin("gw2 master dynamic");
+    assert_eq!(drained["staying"], serde_json::json!(["neighbour"]));
     for gateway in ["gw2", "gw1", "gw2"] {
         let since = |gateway| {
             lab.bgp(gateway)

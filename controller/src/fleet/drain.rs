@@ -87,6 +87,6 @@ impl Fleet {
             load.add(vm);
             steps.push(DrainStep { subject: Subject::Vm(vm.name.clone()), to: to.clone() });
         }
-        Ok(DrainPlan { steps })
+        Ok(DrainPlan { steps, staying: Vec::new() })
     }
 }

@@ -20,7 +20,7 @@ fn session(text: &str, number: u8) -> Session {
 }
 
 fn declared(sessions: Vec<Session>) -> Declared {
-    Declared { asn: 1, subnets: vec!["192.0.2.0/24".parse().unwrap()], sessions }
+    Declared { asn: 1, subnets: vec!["192.0.2.0/24".parse().unwrap()], sessions, fixed: Vec::new() }
 }
 
 fn left(settled: bool) -> GraftState {

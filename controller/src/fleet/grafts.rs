@@ -107,7 +107,9 @@ impl Fleet {
             *load += 1;
             Ok(DrainStep { subject: Subject::Session(name), to: (*to).clone() })
         });
-        Ok(DrainPlan { steps: steps.collect::<Result<_, _>>()? })
+        let staying =
+            self.members[gateway].declared.iter().flat_map(|it| it.fixed.clone()).collect();
+        Ok(DrainPlan { steps: steps.collect::<Result<_, _>>()?, staying })
     }
 }
 

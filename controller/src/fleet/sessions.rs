@@ -29,6 +29,7 @@ impl Fleet {
         };
         declared.sessions.retain(|session| session.mac().is_some());
         declared.sessions.truncate(MAX_SESSIONS);
+        declared.fixed.truncate(MAX_SESSIONS);
         member.declared = Some(declared.clone());
         self.update_sessions();
         for session in declared.sessions {

@@ -6,7 +6,7 @@ use anyhow::Context;
 use crossbeam_channel::{Receiver, Sender};
 use rustix::event::{EventfdFlags, eventfd};
 use segue_api::{
-    bgp::{Assignment, Declared, Duty},
+    bgp::{Assignment, Declared, Duty, Session},
     link::ToController,
 };
 use segue_forwarder::{daemon::Additions, worker::Workers};
@@ -55,7 +55,10 @@ pub struct Bgp {
 
 fn split(Config { node, bgp }: Config) -> (Settings, Declared) {
     let sessions = bgp.sessions.iter().filter(|session| session.mac().is_some()).cloned().collect();
-    let declared = Declared { asn: bgp.local.asn, subnets: bgp.local.subnets.clone(), sessions };
+    let is_fixed = |session: &&Session| session.mac().is_none() && !session.is_internal();
+    let fixed = bgp.sessions.iter().filter(is_fixed).map(|session| session.name.clone()).collect();
+    let declared =
+        Declared { fixed, asn: bgp.local.asn, subnets: bgp.local.subnets.clone(), sessions };
     (Settings { bgp, outside: node.outside.unwrap_or_default(), address: node.address }, declared)
 }
 

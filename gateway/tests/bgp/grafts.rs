@@ -253,3 +253,16 @@ fn a_next_hop_on_another_segment_is_reached_through_its_gateway() {
         mesh.settle();
     }
 }
+
+#[test]
+fn an_ordinary_internal_router_has_the_routes_from_the_target_before_the_source_withdraws_them() {
+    let mut mesh = Mesh::new(1);
+    let settings = || Session { end: End::Gateway { source: None }, ..session(60, ASN) };
+    let routers = [0, 1].map(|at| mesh.gateways[at].establish(settings()));
+    let heard = |mesh: &Mesh| [0, 1].map(|at| mesh.gateways[at].heard(routers[at]).routes.len());
+    assert_eq!(heard(&mesh), [202, 2]);
+    mesh.graft(1, true, |mesh| _ = mesh.step());
+    assert!(heard(&mesh) == [202, 202] && mesh.gateways[0].speaker.has_other_routers());
+    mesh.settle();
+    assert_eq!(heard(&mesh), [2, 202]);
+}
