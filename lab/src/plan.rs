@@ -52,6 +52,8 @@ pub struct Options {
     pub linux: bool,
     /// Leave starting the guests to the caller.
     pub unbooted: bool,
+    /// `vm1` gets a core before the other guests do.
+    pub favour_vm1: bool,
     /// The guests have a web server and iperf3.
     pub servers: bool,
     /// The guests are for another switch, and do not wait for DHCP.
@@ -76,6 +78,7 @@ impl Default for Options {
             tenants: false,
             linux: false,
             unbooted: false,
+            favour_vm1: false,
             servers: false,
             foreign: false,
             segue_listens: false,

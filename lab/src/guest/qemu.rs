@@ -97,6 +97,9 @@ impl Lab {
         fs::create_dir_all(self.sockets_of(place))?;
         self.kill(&process)?;
         let _ = fs::remove_file(&monitor);
+        let is_favoured = self.plan.options.favour_vm1 && process.starts_with("vm1@");
+        let priority = ["nice", "-n", "-8"].into_iter().filter(|_| is_favoured);
+        let argv: Vec<&str> = priority.chain(argv.iter().map(AsRef::as_ref)).collect();
         self.start(&process, place, &argv)?;
         wait_until(&format!("{process} has opened its sockets"), 30, || {
             self.require_running(&process)?;

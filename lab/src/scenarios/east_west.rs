@@ -15,7 +15,20 @@ const RATE: u32 = 500;
 
 fn run(setting: &Setting<'_>) -> anyhow::Result<Outcome> {
     // vm1 and vm4 start on host1, vm2 on host2, and vm3 on host3.
-    let lab = setting.up(Options { hosts: 3, vms: 4, gateways: 2, ..Options::default() })?;
+    // With only an equal share of two cores, vm1 can read more slowly than its five senders send,
+    // until its queue overflows with the link up.
+    let lab = setting.up(Options {
+        hosts: 3,
+        vms: 4,
+        gateways: 2,
+        favour_vm1: true,
+        ..Options::default()
+    })?;
+    // In the swap, one VM stays paused until the other has been copied too, which can take longer
+    // than the 2 s that a hold is sized for by default.
+    for host in ["host1", "host2"] {
+        lab.reconfigure(host, "[hold]\npause_ms = 10000\n")?;
+    }
     let mut outcome = Outcome::default();
     setting.say(format!("Starting seven UDP flows of {RATE} packets/s"));
     let senders = ["vm4", "vm2", "vm3", "client", "client2"].map(|sender| (sender, "vm1"));
