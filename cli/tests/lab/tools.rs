@@ -25,35 +25,6 @@ fn assert_says(text: &str, parts: &[&str]) {
     parts.iter().for_each(|part| assert!(words.contains(part), "no {part:?} in:\n{text}"));
 }
 
-#[test]
-fn the_tools_show_a_stock_guests_traffic_and_disturb_none_of_it() {
-    let lab = up(Options { workers: 2, ..Options::default() });
-    let flows =
-        [lab.udp("client", "vm1", V4, 500).unwrap(), lab.udp("vm1", "client", V6, 500).unwrap()];
-    configured_itself(&lab);
-    shown(&lab);
-    traced(&lab);
-    captured(&lab);
-    reloaded(&lab);
-    let id = lab.migrate("vm1", "host2", Mode::ZeroLoss).unwrap().id.0;
-    for daemon in ["controller", "gw1", "host1", "host2"] {
-        assert_says(&lab.log_tail(daemon), &[&format!("move_id={id} vm=vm1")]);
-    }
-    scraped(&lab);
-    assert_whole(flows);
-
-    // Duplicate address detection has succeeded at boot, and does so again on the new host.
-    lab.sh(
-        "vm1",
-        "ip address delete 2001:db8:1::1/128 dev eth0; ip address add 2001:db8:1::1/128 dev eth0",
-    );
-    wait_until("the address is in use again", 20, || {
-        Ok((!lab.sh("vm1", "ip -6 address show eth0").contains("tentative")).then_some(()))
-    })
-    .unwrap();
-    lab.sh("vm1", "arping -D -c 1 -w 1 -I eth0 198.51.100.1");
-}
-
 fn configured_itself(lab: &TestLab) {
     let state = lab.sh("vm1", "ip address show eth0; /usr/bin/ip route; /usr/bin/ip -6 route; cat /etc/resolv.conf; ethtool -k eth0");
     assert_says(
@@ -281,4 +252,39 @@ fn workers_are_pinned_and_logs_can_be_json() {
     let status =
         format!("grep -h -e ^Name -e ^Cpus_allowed_list /proc/{}/task/*/status", host.id());
     assert_says(&lab.sh("host1", &status), &["worker-0 Cpus_allowed_list: 0 "]);
+}
+
+mod soak {
+    use super::*;
+
+    #[test]
+    fn the_tools_show_a_stock_guests_traffic_and_disturb_none_of_it() {
+        let lab = up(Options { workers: 2, ..Options::default() });
+        let flows = [
+            lab.udp("client", "vm1", V4, 500).unwrap(),
+            lab.udp("vm1", "client", V6, 500).unwrap(),
+        ];
+        configured_itself(&lab);
+        shown(&lab);
+        traced(&lab);
+        captured(&lab);
+        reloaded(&lab);
+        let id = lab.migrate("vm1", "host2", Mode::ZeroLoss).unwrap().id.0;
+        for daemon in ["controller", "gw1", "host1", "host2"] {
+            assert_says(&lab.log_tail(daemon), &[&format!("move_id={id} vm=vm1")]);
+        }
+        scraped(&lab);
+        assert_whole(flows);
+
+        // Duplicate address detection has succeeded at boot, and does so again on the new host.
+        lab.sh(
+        "vm1",
+        "ip address delete 2001:db8:1::1/128 dev eth0; ip address add 2001:db8:1::1/128 dev eth0",
+    );
+        wait_until("the address is in use again", 20, || {
+            Ok((!lab.sh("vm1", "ip -6 address show eth0").contains("tentative")).then_some(()))
+        })
+        .unwrap();
+        lab.sh("vm1", "arping -D -c 1 -w 1 -I eth0 198.51.100.1");
+    }
 }

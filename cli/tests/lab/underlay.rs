@@ -56,33 +56,6 @@ fn sids_answer_ping_and_traceroute_inside_the_fabric_only() {
 }
 
 #[test]
-fn the_kernel_keeps_the_uplink_and_its_routes_and_neighbours_are_followed() {
-    let lab = up(Options::default());
-    lab.sh("gw1", "busybox ping6 -c 1 -W 10 fc00:f:1::2");
-    assert_eq!(lab.report("host1").unwrap().uplinks[0].received, 0);
-
-    lab.sh("gw1", "ip route add blackhole fc00:0:1::/48");
-    let knocking = lab.ping("client", "vm1", 100).unwrap();
-    await_drops(&lab, "gw1", "no-route");
-    lab.sh("gw1", "ip route replace fc00:0:1::/48 via fc00:f:101::77");
-    await_drops(&lab, "gw1", "no-neighbour");
-    let reached = lab.report("host1").unwrap().uplinks[0].received;
-    lab.sh("fabric", "ip address add fc00:f:101::77/64 dev gw1");
-    wait_until("packets arrive again", 20, || {
-        Ok((lab.report("host1")?.uplinks[0].received > reached).then_some(()))
-    })
-    .unwrap();
-    drop(knocking);
-
-    // Entries that the kernel forgets are resolved again, and packets wait for that.
-    let flows = lab.both_ways();
-    for (node, interface) in [("gw1", "eth0"), ("gw1", "eth1"), ("host1", "eth0")] {
-        lab.sh(node, &format!("ip neighbour flush dev {interface}"));
-    }
-    assert_whole(flows);
-}
-
-#[test]
 fn every_receive_queue_is_served() {
     let lab = without_guests();
     lab.kill("gw1").unwrap();
@@ -191,5 +164,32 @@ mod soak {
             Ok((delivered() >= before + 64).then_some(()))
         })
         .unwrap();
+    }
+
+    #[test]
+    fn the_kernel_keeps_the_uplink_and_its_routes_and_neighbours_are_followed() {
+        let lab = up(Options::default());
+        lab.sh("gw1", "busybox ping6 -c 1 -W 10 fc00:f:1::2");
+        assert_eq!(lab.report("host1").unwrap().uplinks[0].received, 0);
+
+        lab.sh("gw1", "ip route add blackhole fc00:0:1::/48");
+        let knocking = lab.ping("client", "vm1", 100).unwrap();
+        await_drops(&lab, "gw1", "no-route");
+        lab.sh("gw1", "ip route replace fc00:0:1::/48 via fc00:f:101::77");
+        await_drops(&lab, "gw1", "no-neighbour");
+        let reached = lab.report("host1").unwrap().uplinks[0].received;
+        lab.sh("fabric", "ip address add fc00:f:101::77/64 dev gw1");
+        wait_until("packets arrive again", 20, || {
+            Ok((lab.report("host1")?.uplinks[0].received > reached).then_some(()))
+        })
+        .unwrap();
+        drop(knocking);
+
+        // Entries that the kernel forgets are resolved again, and packets wait for that.
+        let flows = lab.both_ways();
+        for (node, interface) in [("gw1", "eth0"), ("gw1", "eth1"), ("host1", "eth0")] {
+            lab.sh(node, &format!("ip neighbour flush dev {interface}"));
+        }
+        assert_whole(flows);
     }
 }

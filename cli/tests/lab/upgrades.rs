@@ -36,19 +36,6 @@ pub fn killed_at_call(number: usize) -> String {
 }
 
 #[test]
-fn upgrades_lose_nothing_even_in_the_middle_of_a_move_and_a_restart_does() {
-    let _turn = take_turn();
-    let result = segue("lab run upgrade --json").output().unwrap();
-    let outcome = json(&result);
-    assert!(result.status.success(), "{outcome}");
-    assert_eq!([&outcome["lost"], &outcome["duplicated"], &outcome["reordered"]], [0, 0, 0]);
-    assert_eq!(outcome["upgrades"].as_array().unwrap().len(), 9);
-
-    let control = segue("lab run upgrade --mode no-buffer --json").output().unwrap();
-    assert!(json(&control)["lost"] != 0 && !control.status.success());
-}
-
-#[test]
 fn the_old_process_carries_on_after_any_failure_of_the_new_one_and_a_crash_needs_no_controller() {
     let lab = up(Options { segue_listens: true, ..Options::default() });
     let answers = answers(&lab, "host2");
@@ -137,6 +124,19 @@ mod soak {
         let outcome = json(&result);
         assert!(result.status.success() && outcome["sent"] != 0, "{}", outcome["broken"]);
         let control = segue("lab run shuttle --mode no-buffer --json").output().unwrap();
+        assert!(json(&control)["lost"] != 0 && !control.status.success());
+    }
+
+    #[test]
+    fn upgrades_lose_nothing_even_in_the_middle_of_a_move_and_a_restart_does() {
+        let _turn = take_turn();
+        let result = segue("lab run upgrade --json").output().unwrap();
+        let outcome = json(&result);
+        assert!(result.status.success(), "{outcome}");
+        assert_eq!([&outcome["lost"], &outcome["duplicated"], &outcome["reordered"]], [0, 0, 0]);
+        assert_eq!(outcome["upgrades"].as_array().unwrap().len(), 9);
+
+        let control = segue("lab run upgrade --mode no-buffer --json").output().unwrap();
         assert!(json(&control)["lost"] != 0 && !control.status.success());
     }
 }
