@@ -19,11 +19,13 @@ use vmm_sys_util::eventfd::EventFd;
 
 use crate::packets::{NEXT_HOP_MAC, UPLINK_MAC, frame};
 
-/// A wire whose far end is the test. Clones are the same cable.
+/// A wire whose far end is the test. Clones are the same cable. As on a real one, frames leave only
+/// when it is flushed.
 #[derive(Clone)]
 pub struct Cable {
     inbound: (Sender<Vec<u8>>, Receiver<Vec<u8>>),
     outbound: (Sender<Vec<u8>>, Receiver<Vec<u8>>),
+    staged: Vec<Vec<u8>>,
     bell: Arc<EventFd>,
 }
 
@@ -32,6 +34,7 @@ impl Default for Cable {
         Self {
             inbound: unbounded(),
             outbound: unbounded(),
+            staged: Vec::new(),
             bell: Arc::new(EventFd::new(0).unwrap()),
         }
     }
@@ -71,11 +74,12 @@ impl Wire for Cable {
     }
 
     fn transmit(&mut self, frame: &[u8]) -> Result<(), DropReason> {
-        self.outbound.0.send(frame.to_vec()).or(Err(DropReason::UplinkFull))
+        self.staged.push(frame.to_vec());
+        Ok(())
     }
 
     fn flush(&mut self) -> bool {
-        true
+        self.staged.drain(..).all(|frame| self.outbound.0.send(frame).is_ok())
     }
 
     /// Little, so that a relay takes many rounds and newer packets get the chance to overtake.
