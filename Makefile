@@ -2,7 +2,7 @@
 
 BUILD_PACKAGES := build-essential clang protobuf-compiler libprotobuf-dev
 LAB_PACKAGES := qemu-system-x86 busybox-static tcpdump iproute2 ethtool dhcpcd-base
-PEER_PACKAGES := dpdk-dev openvswitch-switch-dpdk apache2-bin iperf3 bird2
+PEER_PACKAGES := dpdk-dev openvswitch-switch-dpdk apache2-bin iperf3 bird2 openoverlayrouter
 TEST_PACKAGES := $(PEER_PACKAGES) curl tshark shellcheck etcd-server libvirt-daemon \
     libvirt-daemon-driver-qemu libvirt-clients prometheus graphviz iputils-ping traceroute strace \
     frr bgpdump

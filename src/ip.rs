@@ -54,6 +54,21 @@ pub fn addresses(packet: &[u8]) -> &[u8] {
 }
 
 #[inline]
+pub fn hop_limit(packet: &[u8]) -> u8 {
+    packet.get(if is_ipv4(packet) { 8 } else { 7 }).copied().unwrap_or(0)
+}
+
+/// DSCP and ECN.
+#[inline]
+pub fn traffic_class(packet: &[u8]) -> u8 {
+    match *packet {
+        [0x40..0x50, class, ..] => class,
+        [high, low, ..] => high << 4 | low >> 4,
+        _ => 0,
+    }
+}
+
+#[inline]
 pub fn spend_hop(packet: &mut [u8]) -> Result<(), Problem> {
     if is_ipv4(packet) { ipv4::spend_hop(packet) } else { ipv6::header_mut(packet)?.spend_hop() }
 }

@@ -50,7 +50,12 @@ impl Part {
             ports: ports.report(*now),
             uplinks: uplinks.iter().map(Uplink::report).collect(),
             sids: sids.collect(),
-            waits: plane.fib.report(*now).chain(gates.report(*now)).collect(),
+            waits: plane
+                .fib
+                .report(*now)
+                .chain(gates.report(*now))
+                .chain(plane.mappings.report(*now))
+                .collect(),
             hold_bytes: ports.hold_bytes() as u64,
             locations: plane.locations.count() as u64,
             marker_timeouts: gates.timeouts,

@@ -29,7 +29,9 @@ use crate::{
     Node, NodeStatus, Vm, VmStatus,
     bgp::{BgpReport, GraftRequest, RouteQuery, RouteReport, SessionStatus},
     link,
+    lisp::LispReport,
     report::{LocationReport, Report, Upgrade},
+    sites::{self, SiteStatus},
     tls,
 };
 
@@ -197,6 +199,10 @@ impl Client {
         self.get("/v1/sessions").await
     }
 
+    pub async fn sites(&self) -> Result<Vec<SiteStatus>> {
+        self.get("/v1/sites").await
+    }
+
     pub async fn start_graft(&self, request: &GraftRequest) -> Result<Move> {
         self.post("/v1/grafts", request).await
     }
@@ -226,7 +232,7 @@ impl Client {
 
     /// Shows `watch` each event, until it returns false or the stream ends.
     pub async fn events(&self, mut watch: impl FnMut(Event) -> bool) -> Result<()> {
-        let mut body = self.send(Method::GET, "/v1/events", Vec::new(), false).await?.into_body();
+        let mut body = self.send(Method::GET, "/v1/events", Vec::new(), None).await?.into_body();
         let mut pending = Vec::new();
         while let Some(Ok(frame)) = body.frame().await {
             pending.extend(frame.into_data().unwrap_or_default());
@@ -256,6 +262,10 @@ impl Client {
         self.get("/v1/bgp").await
     }
 
+    pub async fn lisp(&self) -> Result<LispReport> {
+        self.get("/v1/lisp").await
+    }
+
     pub async fn routes(&self, query: &RouteQuery) -> Result<Vec<RouteReport>> {
         self.post("/v1/bgp/routes", query).await
     }
@@ -272,7 +282,16 @@ impl Client {
 
     /// Announces `node` to the controller and returns its [`link`].
     pub async fn link(&self, node: &Node) -> Result<TokioIo<Upgraded>> {
-        let response = self.send(Method::POST, "/v1/link", serde_json::to_vec(node)?, true).await?;
+        self.switch("/v1/link", serde_json::to_vec(node)?, link::PROTOCOL).await
+    }
+
+    /// The connection on which a controller sends another site's its statements.
+    pub async fn pair(&self) -> Result<TokioIo<Upgraded>> {
+        self.switch("/v1/pair", Vec::new(), sites::PROTOCOL).await
+    }
+
+    async fn switch(&self, path: &str, body: Vec<u8>, protocol: &str) -> Result<TokioIo<Upgraded>> {
+        let response = self.send(Method::POST, path, body, Some(protocol)).await?;
         Ok(TokioIo::new(hyper::upgrade::on(response).await?))
     }
 
@@ -294,7 +313,7 @@ impl Client {
         mut take: impl FnMut(&[u8]) -> bool,
     ) -> Result<()> {
         let mut answer =
-            self.send(Method::POST, path, serde_json::to_vec(body)?, false).await?.into_body();
+            self.send(Method::POST, path, serde_json::to_vec(body)?, None).await?.into_body();
         begun();
         while let Some(frame) = answer.frame().await
             && take(&frame?.into_data().unwrap_or_default())
@@ -308,7 +327,7 @@ impl Client {
         path: &str,
         body: Vec<u8>,
     ) -> Result<T> {
-        let response = self.send(method, path, body, false).await?;
+        let response = self.send(method, path, body, None).await?;
         Ok(serde_json::from_slice(&response.collect().await?.to_bytes())?)
     }
 
@@ -317,17 +336,16 @@ impl Client {
         method: Method,
         path: &str,
         body: Vec<u8>,
-        upgrade: bool,
+        upgrade: Option<&str>,
     ) -> Result<Response<Incoming>> {
         let mut request = Request::builder()
             .method(method)
             .uri(path)
             .header(header::HOST, tls::CONTROLLER_NAME)
             .header(header::CONTENT_TYPE, "application/json");
-        if upgrade {
-            request = request
-                .header(header::CONNECTION, "upgrade")
-                .header(header::UPGRADE, link::PROTOCOL);
+        if let Some(protocol) = upgrade {
+            request =
+                request.header(header::CONNECTION, "upgrade").header(header::UPGRADE, protocol);
         }
         let request = request.body(Full::<Bytes>::from(body)).expect("names are valid in a path");
 
@@ -335,7 +353,9 @@ impl Client {
         loop {
             match self.find_leader(&request).await {
                 Err(ClientError::Unreachable(_))
-                    if self.endpoints.len() > 1 && !upgrade && start.elapsed() < FAILOVER =>
+                    if self.endpoints.len() > 1
+                        && upgrade.is_none()
+                        && start.elapsed() < FAILOVER =>
                 {
                     tokio::time::sleep(5 * POLL_INTERVAL).await;
                 }

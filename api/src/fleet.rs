@@ -145,8 +145,12 @@ impl<H: fmt::Display> fmt::Display for Location<H> {
 pub struct VmStatus {
     #[serde(flatten)]
     pub vm: Vm,
-    /// Absent until the VM has first been seen on a host.
+    /// Absent until the VM has first been seen on a host, and once another site has it. In a move
+    /// between sites, a gateway stands for the other one.
     pub location: Option<Location<Name>>,
+    /// The other site, while the VM moves to or from it and while this site relays to it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub site: Option<Name>,
     /// The move that is under way.
     pub moving: Option<MoveId>,
     /// The hosts on which further copies of the VM are running. They get no traffic.

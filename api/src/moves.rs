@@ -63,6 +63,9 @@ pub struct MoveId(pub u64);
 pub struct MoveRequest {
     pub vm: Name,
     pub to: Name,
+    /// The paired site that the host is in, if it is not in this one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub site: Option<Name>,
     #[serde(default)]
     pub mode: Mode,
     /// Only prepare the network, and leave QEMU to another tool.
@@ -113,6 +116,16 @@ pub struct Packets {
     pub dropped: u64,
 }
 
+impl Packets {
+    pub fn plus(self, other: Self) -> Self {
+        Self {
+            held: self.held.saturating_add(other.held),
+            released: self.released.saturating_add(other.released),
+            dropped: self.dropped.saturating_add(other.dropped),
+        }
+    }
+}
+
 /// How much of the guest's memory, or of the session's routes, has yet to be sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Progress {
@@ -149,6 +162,11 @@ pub struct Move {
     pub subject: Subject,
     pub from: Name,
     pub to: Name,
+    /// Of a move between sites: the other one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub from_site: Option<Name>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub to_site: Option<Name>,
     pub mode: Mode,
     pub phase: Phase,
     pub phases: Vec<PhaseTime>,
@@ -171,6 +189,8 @@ impl Move {
             subject,
             from,
             to,
+            from_site: None,
+            to_site: None,
             mode,
             phase,
             phases,
@@ -180,6 +200,14 @@ impl Move {
             graft,
             error,
         }
+    }
+
+    /// Source and destination, each as `HOST` or `SITE/HOST`.
+    pub fn ends(&self) -> [String; 2] {
+        [(&self.from_site, &self.from), (&self.to_site, &self.to)].map(|(site, host)| match site {
+            Some(site) => format!("{site}/{host}"),
+            None => host.to_string(),
+        })
     }
 }
 

@@ -1,7 +1,14 @@
 //! A client for the QEMU Machine Protocol.
 
-use std::{io, path::Path, time::Duration};
+use std::{
+    io::{self, IoSlice},
+    mem::MaybeUninit,
+    os::fd::BorrowedFd,
+    path::Path,
+    time::Duration,
+};
 
+use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 use serde_json::{Value, json};
 use tokio::net::UnixStream;
 
@@ -14,11 +21,36 @@ const MAX_REPLY_BYTES: usize = 1 << 20;
 ///
 /// QEMU serves one connection to a monitor at a time, so each command has its own.
 pub async fn execute(socket: &Path, command: &str, arguments: Value) -> io::Result<Value> {
+    execute_with(socket, command, arguments, None).await
+}
+
+/// Gives QEMU a descriptor, which commands then know as `name`.
+pub async fn pass(socket: &Path, name: &str, descriptor: BorrowedFd<'_>) -> io::Result<()> {
+    execute_with(socket, "getfd", json!({"fdname": name}), Some(descriptor)).await.map(drop)
+}
+
+/// It rides on a space, which JSON allows before a command.
+fn attach(stream: &UnixStream, descriptor: BorrowedFd<'_>) -> io::Result<()> {
+    let (mut space, descriptors) =
+        ([MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))], [descriptor]);
+    let mut control = SendAncillaryBuffer::new(&mut space);
+    control.push(SendAncillaryMessage::ScmRights(&descriptors));
+    Ok(sendmsg(stream, &[IoSlice::new(b" ")], &mut control, SendFlags::NOSIGNAL).map(drop)?)
+}
+
+async fn execute_with(
+    socket: &Path,
+    command: &str,
+    arguments: Value,
+    descriptor: Option<BorrowedFd<'_>>,
+) -> io::Result<Value> {
     let exchange = async {
         let (reader, mut writer) = UnixStream::connect(socket).await?.into_split();
         let mut lines = Lines::new(reader, MAX_REPLY_BYTES);
         let mut result = Value::Null;
-        for (command, arguments) in [("qmp_capabilities", json!({})), (command, arguments)] {
+        let steps = [("qmp_capabilities", json!({}), None), (command, arguments, descriptor)];
+        for (command, arguments, descriptor) in steps {
+            descriptor.into_iter().try_for_each(|it| attach(writer.as_ref(), it))?;
             link::write_line(&mut writer, &json!({"execute": command, "arguments": arguments}))
                 .await?;
             // The greeting and events come in between.

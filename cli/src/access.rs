@@ -55,10 +55,13 @@ pub struct CertsArguments {
     /// People and programs that may use the API
     #[arg(long, group = "holders", value_name = "NAMES", value_delimiter = ',')]
     admin: Vec<Name>,
+    /// Other sites, whose controllers pair with this one's
+    #[arg(long, group = "holders", value_name = "NAMES", value_delimiter = ',')]
+    site: Vec<Name>,
 }
 
 pub fn certs(
-    CertsArguments { directory, controller, host, gateway, admin }: CertsArguments,
+    CertsArguments { directory, controller, host, gateway, admin, site }: CertsArguments,
     output: Output,
 ) -> anyhow::Result<()> {
     let kinds = [
@@ -66,6 +69,7 @@ pub fn certs(
         (Holder::Host, host),
         (Holder::Gateway, gateway),
         (Holder::Admin, admin),
+        (Holder::Site, site),
     ];
     let holders: Vec<_> = kinds
         .into_iter()

@@ -14,7 +14,7 @@ use segue_lab::{
     block_on,
     guest::agent,
     keeper,
-    scenarios::{self, Setting, StreamOutcome},
+    scenarios::{self, Setting, StreamOutcome, sites::Signal},
     traffic::{self, Tally},
 };
 
@@ -55,6 +55,9 @@ enum LabCommand {
         /// Have two gateways speak BGP with the clients, which run frr or bird
         #[arg(long, value_name = "ROUTER", conflicts_with = "gateways")]
         bgp: Option<Router>,
+        /// Three sites joined by LISP: vm1 can move between host1 and host2, and vm2 is on host3
+        #[arg(long, conflicts_with_all = ["hosts", "vms", "gateways", "etcd", "tenants", "bgp"])]
+        sites: bool,
     },
     /// Remove the lab
     Down,
@@ -88,7 +91,7 @@ enum LabCommand {
     },
     /// Measure Segue beside DPDK, OVS-DPDK and VPP
     Bench(crate::bench::BenchArguments),
-    /// Run the zero-loss paper's evaluation, and write it as a page with plots
+    /// Run the papers' evaluations, and write it as a page with plots
     Report(crate::report::ReportArguments),
 
     // The lab's own processes.
@@ -120,7 +123,7 @@ pub fn lab(
     output: Output,
 ) -> anyhow::Result<ExitCode> {
     match command {
-        LabCommand::Up { hosts, vms, gateways, etcd, workers, queues, tenants, bgp } => {
+        LabCommand::Up { hosts, vms, gateways, etcd, workers, queues, tenants, bgp, sites } => {
             let options = Options {
                 hosts,
                 vms,
@@ -131,6 +134,8 @@ pub fn lab(
                 tenants,
                 ..Options::default()
             };
+            let options =
+                if sites { Options { workers, queues, ..Options::sites() } } else { options };
             up(&name, options, bgp, output)?
         }
         LabCommand::Down => {
@@ -250,7 +255,37 @@ fn run(name: &str, setting: &Setting<'_>, output: Output) -> anyhow::Result<()> 
         });
         let routers =
             table(["peer", "went down", "updates at rest", "over iBGP", "routes", "stale"], rows);
-        let tables = [flows, tcp, refused, upgrades, routers, daemons]
+        let rows = outcome.redirections.iter().map(|it| {
+            let signal =
+                if it.signal == Signal::Smr { "Solicit-Map-Request" } else { "Change Priority" };
+            let [away, outage, convergence, longest] =
+                [it.round_trip_ms, it.outage_ms, it.convergence_ms, it.longest_round_trip_ms]
+                    .map(|ms| format!("{ms} ms"));
+            row![
+                it.mode,
+                signal,
+                away,
+                it.tally.lost,
+                it.tally.reordered,
+                outage,
+                convergence,
+                longest
+            ]
+        });
+        let redirections = table(
+            [
+                "mode",
+                "client told by",
+                "away",
+                "lost",
+                "reordered",
+                "outage",
+                "convergence",
+                "longest trip",
+            ],
+            rows,
+        );
+        let tables = [flows, tcp, refused, upgrades, routers, redirections, daemons]
             .into_iter()
             .filter(|table| table.lines().count() > 1);
         tables.collect::<Vec<_>>().join("\n\n")

@@ -16,6 +16,7 @@ mod output;
 mod probe;
 mod report;
 mod show;
+mod sites;
 mod top;
 mod vms;
 mod watch;
@@ -64,8 +65,10 @@ enum Command {
     Vm(vms::VmArguments),
     /// List hosts and gateways, or forget one
     Node(nodes::NodeArguments),
-    /// Have QEMU move a VM to a host; Ctrl-C cancels
+    /// Have QEMU move a VM to a host, in this site or another; Ctrl-C cancels
     Migrate(moves::MigrateArguments),
+    /// List the sites that VMs can move to
+    Sites(access::Controller),
     /// Move a BGP session to another gateway, unnoticed by the peer; Ctrl-C cancels
     Graft(moves::GraftArguments),
     /// List the BGP sessions that can be grafted, and where each runs
@@ -108,6 +111,7 @@ fn main() -> ExitCode {
         Command::Check { file } => succeed(daemons::check(&file, output)),
         Command::Vm(arguments) => succeed(block_on(vms::vm(arguments, output))),
         Command::Migrate(arguments) => succeed(block_on(moves::migrate(arguments, output))),
+        Command::Sites(controller) => succeed(block_on(sites::sites(controller, output))),
         Command::Graft(arguments) => succeed(block_on(moves::graft(arguments, output))),
         Command::Sessions(controller) => succeed(block_on(bgp::sessions(controller, output))),
         Command::Node(arguments) => succeed(block_on(nodes::node(arguments, output))),

@@ -18,7 +18,9 @@ use crate::{
 #[derive(Args)]
 pub struct MigrateArguments {
     vm: Name,
-    host: Name,
+    /// HOST, or SITE/HOST for one in a paired site
+    #[arg(value_parser = destination)]
+    host: (Option<Name>, Name),
     /// zero-loss, or for comparison no-buffer or reactive
     #[arg(long, default_value_t)]
     mode: Mode,
@@ -65,11 +67,16 @@ enum MovesCommand {
     Cancel { id: u64 },
 }
 
+fn destination(text: &str) -> Result<(Option<Name>, Name), segue_api::Invalid> {
+    let (site, host) = text.split_once('/').map_or((None, text), |(site, host)| (Some(site), host));
+    Ok((site.map(str::parse).transpose()?, host.parse()?))
+}
+
 pub async fn migrate(
-    MigrateArguments { vm, host, mode, prepare_only, at }: MigrateArguments,
+    MigrateArguments { vm, host: (site, to), mode, prepare_only, at }: MigrateArguments,
     output: Output,
 ) -> anyhow::Result<()> {
-    let (client, request) = (at.client()?, MoveRequest { vm, to: host, mode, prepare_only });
+    let (client, request) = (at.client()?, MoveRequest { vm, to, site, mode, prepare_only });
     if prepare_only {
         let record = client.start_move(&request).await?;
         return output.result(&record, || {
@@ -116,7 +123,8 @@ async fn drive(client: &Client, id: MoveId) -> anyhow::Result<(Move, bool)> {
     }
 }
 
-fn describe(Move { subject, phase, from, to, progress, .. }: &Move) -> Option<String> {
+fn describe(record @ Move { subject, phase, progress, .. }: &Move) -> Option<String> {
+    let [from, to] = record.ends();
     let is_vm = matches!(subject, Subject::Vm(_));
     let step = match (phase, progress) {
         (Phase::Preparing, _) if is_vm => format!("steering through {from} and {to}"),
@@ -137,14 +145,19 @@ fn describe(Move { subject, phase, from, to, progress, .. }: &Move) -> Option<St
 }
 
 fn require_success(record: &Move) -> anyhow::Result<()> {
-    record
-        .error
-        .iter()
-        .try_for_each(|error| bail!("{} stays on {}: {error}", record.subject, record.from))
+    let (subject, [from, to]) = (&record.subject, record.ends());
+    match &record.error {
+        None => Ok(()),
+        Some(error) if record.phases.iter().any(|it| it.phase == Phase::Committing) => {
+            bail!("{subject} was given to {to}: {error}")
+        }
+        Some(error) => bail!("{subject} stays on {from}: {error}"),
+    }
 }
 
 pub fn print_move(record: &Move, output: Output) -> anyhow::Result<()> {
-    let Move { subject, from, to, packets: Packets { held, released, dropped }, .. } = record;
+    let Move { subject, packets: Packets { held, released, dropped }, .. } = record;
+    let [from, to] = record.ends();
     let pause = match (record.graft, record.pause_ms) {
         (Some(GraftFigures { routes, ownerless_us: Some(us), .. }), _) => {
             format!("{routes} routes; its connection had no owner for {:.1} ms; ", us as f64 / 1e3)
@@ -179,7 +192,9 @@ pub async fn drain(
             let mode = Mode::ZeroLoss;
             let begun = match subject {
                 Subject::Vm(vm) => {
-                    client.start_move(&MoveRequest { vm, to, mode, prepare_only: false }).await
+                    client
+                        .start_move(&MoveRequest { vm, to, site: None, mode, prepare_only: false })
+                        .await
                 }
                 Subject::Session(session) => {
                     client.start_graft(&GraftRequest { session, to, mode }).await
@@ -208,7 +223,8 @@ pub async fn moves(arguments: MovesArguments, output: Output) -> anyhow::Result<
 
 fn move_table(records: &[Move]) -> String {
     let rows = records.iter().map(
-        |Move { id, subject, from, to, phase, pause_ms, packets, error, .. }| {
+        |record @ Move { id, subject, phase, pause_ms, packets, error, .. }| {
+            let [from, to] = record.ends();
             let (pause, error) = (
                 pause_ms.map_or("-".into(), |ms| format!("{ms} ms")),
                 error.as_deref().unwrap_or_default(),

@@ -40,6 +40,8 @@ enum Topic {
     Bgp,
     /// The routes that a gateway has learned by BGP
     Routes,
+    /// A gateway's LISP registrations, map cache and messages
+    Lisp,
 }
 
 pub async fn show(arguments: ShowArguments, output: Output) -> anyhow::Result<()> {
@@ -50,6 +52,7 @@ pub async fn show(arguments: ShowArguments, output: Output) -> anyhow::Result<()
             anyhow::bail!("--session, --prefix and --mrt are for `segue show routes`")
         }
         Topic::Bgp => bgp::show(&client.bgp().await?, output),
+        Topic::Lisp => crate::sites::show(&client.lisp().await?, output),
         Topic::Locations => locations(&client.locations().await?, output),
         Topic::Graph => graph(&client.get::<Vec<_>>("/v1/graph").await?, output),
         Topic::Ports => ports(&client.report().await?, output),

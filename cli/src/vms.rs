@@ -73,7 +73,7 @@ pub async fn vm(arguments: VmArguments, output: Output) -> anyhow::Result<()> {
 }
 
 fn vm_table(vms: &[VmStatus]) -> String {
-    let rows = vms.iter().map(|VmStatus { vm, location, duplicates, .. }| {
+    let rows = vms.iter().map(|VmStatus { vm, location, site, duplicates, .. }| {
         let copies: String =
             duplicates.iter().map(|host| format!(", and a second copy on {host}")).collect();
         row![
@@ -81,9 +81,12 @@ fn vm_table(vms: &[VmStatus]) -> String {
             vm.network,
             joined(vm.prefixes(), "-"),
             vm.mac,
-            location
-                .as_ref()
-                .map_or("not started".into(), |location| format!("{location}{copies}"))
+            match (location, site) {
+                (Some(location), Some(site)) => format!("{location}, between here and {site}"),
+                (Some(location), None) => format!("{location}{copies}"),
+                (None, Some(site)) => format!("in {site}"),
+                (None, None) => "not started".into(),
+            }
         ]
     });
     table(["name", "network", "addresses", "mac", "location"], rows)

@@ -26,6 +26,8 @@ pub enum Holder {
     Gateway,
     /// May use the whole API, but not be a node.
     Admin,
+    /// The controllers of another site, who may move VMs to and from this one.
+    Site,
 }
 
 impl Holder {
@@ -35,6 +37,7 @@ impl Holder {
             Self::Host => "host",
             Self::Gateway => "gateway",
             Self::Admin => "admin",
+            Self::Site => "site",
         }
     }
 }
@@ -102,7 +105,7 @@ fn write_secret(path: &Path, pem: &str) -> anyhow::Result<()> {
 pub(crate) fn holder(certificate: &[u8]) -> Option<(Holder, Name)> {
     let (_, parsed) = x509_parser::parse_x509_certificate(certificate).ok()?;
     let unit = parsed.subject().iter_organizational_unit().next()?.as_str().ok()?;
-    let holder = [Holder::Host, Holder::Gateway, Holder::Admin]
+    let holder = [Holder::Host, Holder::Gateway, Holder::Admin, Holder::Site]
         .into_iter()
         .find(|holder| holder.as_str() == unit)?;
     Some((holder, parsed.subject().iter_common_name().next()?.as_str().ok()?.parse().ok()?))

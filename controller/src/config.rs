@@ -4,6 +4,8 @@ use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use etcd_client::{Certificate, Identity, TlsOptions};
 use segue_api::{
+    Name,
+    client::{Client, Endpoint},
     config::{ConfigError, ConfigFile, Spanned, unspanned},
     socket, tls,
 };
@@ -14,6 +16,7 @@ use crate::store::EtcdSettings;
 
 const STORE: &str = "/var/lib/segue/controller.redb";
 const RELAY_S: u64 = 600;
+const MAX_SITES: usize = 64;
 
 pub struct Config {
     pub(crate) socket: PathBuf,
@@ -21,6 +24,7 @@ pub struct Config {
     pub(crate) metrics: Option<SocketAddr>,
     pub(crate) storage: Storage,
     pub(crate) relay: Duration,
+    pub(crate) sites: Vec<(Name, Client)>,
 }
 
 pub enum Storage {
@@ -37,6 +41,7 @@ impl Default for Config {
             metrics: None,
             storage,
             relay: Duration::from_secs(RELAY_S),
+            sites: Vec::new(),
         }
     }
 }
@@ -51,6 +56,16 @@ struct Written {
     store: Option<Spanned<PathBuf>>,
     relay_s: Option<Spanned<u64>>,
     etcd: Option<EtcdSection>,
+    #[serde(default)]
+    sites: Vec<SiteSection>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct SiteSection {
+    name: Spanned<Name>,
+    controllers: Spanned<Vec<Endpoint>>,
+    identity: Spanned<PathBuf>,
 }
 
 #[derive(Deserialize)]
@@ -65,7 +80,9 @@ struct EtcdSection {
 
 impl Config {
     pub fn load(file: &ConfigFile) -> Result<Self, ConfigError> {
-        let Written { socket, listen, identity, metrics, store, relay_s, etcd } = file.parse()?;
+        let Written { socket, listen, identity, metrics, store, relay_s, etcd, sites } =
+            file.parse()?;
+        let sites = check_sites(sites, listen.is_some(), file)?;
         let network = match (listen, identity) {
             (Some(listen), Some(identity)) => {
                 let acceptor = tls::acceptor(&file.beside(identity.get_ref()));
@@ -104,8 +121,38 @@ impl Config {
             metrics,
             storage,
             relay,
+            sites,
         })
     }
+}
+
+fn check_sites(
+    written: Vec<SiteSection>,
+    listens: bool,
+    file: &ConfigFile,
+) -> Result<Vec<(Name, Client)>, ConfigError> {
+    let mut sites = Vec::<(Name, Client)>::new();
+    for SiteSection { name, controllers, identity } in written {
+        let (span, name, endpoints) = (name.span(), name.into_inner(), controllers.get_ref());
+        if !listens {
+            return Err(file
+                .error(span, format!("{name} must be able to dial this controller; set listen")));
+        } else if sites.iter().any(|(other, _)| *other == name) {
+            return Err(file.error(span, format!("{name} is listed twice")));
+        } else if sites.len() == MAX_SITES {
+            return Err(file.error(span, format!("the limit is {MAX_SITES} sites")));
+        } else if !(1..=9).contains(&endpoints.len())
+            || endpoints.iter().any(|it| matches!(it, Endpoint::Unix(_)))
+        {
+            return Err(file.error(
+                controllers.span(),
+                "controllers needs 1 to 9 addresses, each https://HOST:PORT",
+            ));
+        }
+        let client = Client::new(controllers.into_inner(), Some(&file.beside(identity.get_ref())));
+        sites.push((name, client.map_err(|error| file.error(identity.span(), error))?));
+    }
+    Ok(sites)
 }
 
 impl EtcdSection {

@@ -7,6 +7,7 @@ mod config;
 mod fleet;
 mod http;
 mod links;
+mod pairing;
 mod shell;
 mod store;
 
@@ -29,7 +30,7 @@ const CAMPAIGN_AGAIN: Duration = Duration::from_millis(500);
 
 /// Runs the daemon until SIGINT or SIGTERM.
 pub async fn run(config: Config) -> anyhow::Result<()> {
-    let shell = Shell::new(config.relay);
+    let shell = Shell::new(config.relay, config.sites);
     let (local, _file) = socket::listen(&config.socket)?;
     let routes = http::routes(shell.clone());
     tokio::spawn(http::serve_locally(UnixListener::from_std(local)?, routes.clone()));

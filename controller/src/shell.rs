@@ -10,11 +10,15 @@ use std::{
     time::Duration,
 };
 
-use segue_api::{Event, Name, link::ToForwarder, unix_micros};
-use tokio::sync::{Notify, broadcast, mpsc, watch};
+use segue_api::{Event, Name, client::Client, link::ToForwarder, unix_micros};
+use tokio::{
+    sync::{Notify, broadcast, mpsc, watch},
+    task::JoinSet,
+};
 
 use crate::{
     fleet::{Error, Fleet, Output},
+    pairing,
     store::Store,
 };
 
@@ -39,6 +43,7 @@ pub struct Shell {
     term: Arc<Mutex<Option<Term>>>,
     changed: Arc<Notify>,
     relay: Duration,
+    sites: Arc<[(Name, Client)]>,
 }
 
 /// Ends the term, and with it every link and request, however leading ends.
@@ -51,8 +56,8 @@ impl Drop for Abdication<'_> {
 }
 
 impl Shell {
-    pub fn new(relay: Duration) -> Self {
-        Self { term: Arc::default(), changed: Arc::default(), relay }
+    pub fn new(relay: Duration, sites: Vec<(Name, Client)>) -> Self {
+        Self { term: Arc::default(), changed: Arc::default(), relay, sites: sites.into() }
     }
 
     fn lock(&self) -> MutexGuard<'_, Option<Term>> {
@@ -97,7 +102,15 @@ impl Shell {
 
     /// Runs the fleet from `store`, until that fails.
     pub async fn lead(&self, mut store: impl Store) -> anyhow::Result<Infallible> {
-        let fleet = Fleet::load(store.load().await?, self.relay, unix_micros())?;
+        let mut fleet = Fleet::load(store.load().await?, self.relay, unix_micros())?;
+        fleet.pair(self.sites.iter().map(|(site, _)| site.clone()));
+        // Dropping the set hangs up.
+        let (mut speakers, mut said) = (JoinSet::new(), HashMap::new());
+        for (site, client) in self.sites.iter().cloned() {
+            let (sender, statements) = watch::channel(Default::default());
+            said.insert(site.clone(), sender);
+            speakers.spawn(pairing::speak(site, client, statements));
+        }
         let (events, stored) = (broadcast::Sender::new(MAX_UNSENT_EVENTS), watch::Sender::new(0));
         *self.lock() =
             Some(Term { fleet, links: HashMap::new(), events, taken: 0, stored, awaited: false });
@@ -111,7 +124,7 @@ impl Shell {
                 _ = ticks.tick() => true,
                 () = self.changed.notified() => false,
             };
-            let Output { writes, messages, events } = {
+            let Output { writes, messages, statements, events } = {
                 let mut term = self.lock();
                 let term = term.as_mut().ok_or(Error::NotLeading)?;
                 if ticked {
@@ -134,6 +147,7 @@ impl Shell {
                     term.fleet.disconnect(&node);
                 }
             }
+            statements.into_iter().for_each(|(site, it)| drop(said[&site].send_replace(it)));
             events.into_iter().for_each(|event| drop(term.events.send(event)));
             term.stored.send_replace(term.taken);
         }

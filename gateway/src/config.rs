@@ -7,7 +7,10 @@ use segue_api::{
 use segue_forwarder::daemon::{NodeConfig, NodeSection, RouteSection, check_taken};
 use serde::Deserialize;
 
-use crate::bgp::config::{self, BgpConfig, BgpSection};
+use crate::{
+    bgp::config::{self, BgpConfig, BgpSection},
+    lisp::config::{LispSection, Settings},
+};
 
 /// Every packet on its way out is compared with each of these.
 const MAX_VM_PREFIXES: usize = 64;
@@ -15,6 +18,7 @@ const MAX_VM_PREFIXES: usize = 64;
 pub struct Config {
     pub(crate) node: NodeConfig,
     pub(crate) bgp: BgpConfig,
+    pub(crate) lisp: Option<Settings>,
 }
 
 impl AsRef<NodeConfig> for Config {
@@ -31,6 +35,7 @@ struct Written {
     #[serde(default)]
     routes: Vec<RouteSection>,
     bgp: Option<BgpSection>,
+    lisp: Option<LispSection>,
 }
 
 #[derive(Deserialize)]
@@ -42,7 +47,7 @@ struct OutsideSection {
 
 impl Config {
     pub fn load(file: &ConfigFile) -> Result<Self, ConfigError> {
-        let Written { node, outside: OutsideSection { interface, vm_prefixes }, routes, bgp } =
+        let Written { node, outside: OutsideSection { interface, vm_prefixes }, routes, bgp, lisp } =
             file.parse()?;
         let mut config = node.check(Role::Gateway, Some(&interface), routes, file)?;
         let outside = config.outside.as_ref().expect("it was asked for");
@@ -72,6 +77,8 @@ impl Config {
             Some(section) => section.check(local, file)?,
             None => BgpConfig { local, sessions: Vec::new() },
         };
-        Ok(Self { node: config, bgp })
+        let lisp = lisp.map(|section| section.check(&config, outside, file)).transpose()?;
+        config.rlocs = lisp.iter().flat_map(Settings::own_mapped).collect();
+        Ok(Self { node: config, bgp, lisp })
     }
 }

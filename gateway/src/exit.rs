@@ -1,5 +1,5 @@
-//! The way back out: what is for no VM follows a configured route, goes to the gateway that has
-//! learned the way, or leaves by the outside interface.
+//! The way back out: what is for no VM here follows a configured route, goes to LISP, goes to the
+//! gateway that has learned the way, or leaves by the outside interface.
 
 use segue_api::{Function, GuestAddr, NetworkId};
 use segue_forwarder::{
@@ -10,29 +10,52 @@ use segue_forwarder::{
     srv6::Policy,
 };
 
+segue_forwarder::edges! { pub enum Next { Steer, Lookup, Lisp } }
+
 pub struct Exit;
 
 impl Node<Plane> for Exit {
     const NAME: &'static str = "exit";
-    type Next = Unlocated;
+    type Next = Next;
 
     #[inline]
-    fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Unlocated, DropReason> {
+    fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Next, DropReason> {
         let (ip, meta) = (ip::destination(packet), packet.meta_mut());
+        let may_tunnel = meta.network == NetworkId::DEFAULT && !plane.mappings.rlocs.is_empty();
+        if may_tunnel && plane.mappings.detour(ip).is_some() {
+            return Ok(Next::Lisp);
+        }
         meta.policy = plane.static_route(GuestAddr { network: meta.network, ip });
         if meta.policy.is_some() {
-            return Ok(Unlocated::Steer);
+            return Ok(Next::Steer);
         }
-        // The outside routes the VM prefixes here, so sending them out would make a loop.
-        let is_inside = meta.network != NetworkId::DEFAULT || plane.vm_prefixes.contains(ip);
-        if is_inside || meta.origin == Origin::Outside {
-            return Err(DropReason::NoLocation);
+        // A client without LISP reaches a VM in another site by way of this one.
+        let may_ask = || match meta.origin {
+            Origin::Tunnel => false,
+            _ if plane.vm_prefixes.contains(ip) => true,
+            origin => origin != Origin::Outside && plane.mappings.may_be_eid(ip),
+        };
+        if may_tunnel && may_ask() {
+            return Ok(Next::Lisp);
         }
-        if let Some(gateway) = plane.fib.relay(ip) {
-            meta.policy = Some(Policy::One(gateway, Function::Fw));
-            return Ok(Unlocated::Steer);
-        }
-        meta.side = Side::Outside;
-        Ok(Unlocated::Lookup)
+        leave(packet, plane)
+            .map(|next| if next == Unlocated::Steer { Next::Steer } else { Next::Lookup })
     }
+}
+
+/// The way out without a tunnel.
+#[inline]
+pub fn leave(packet: &mut Packet, plane: &Plane) -> Result<Unlocated, DropReason> {
+    let (ip, meta) = (ip::destination(packet), packet.meta_mut());
+    // The outside routes the VM prefixes here, so sending them out would make a loop.
+    let is_inside = meta.network != NetworkId::DEFAULT || plane.vm_prefixes.contains(ip);
+    if is_inside || matches!(meta.origin, Origin::Outside | Origin::Tunnel) {
+        return Err(DropReason::NoLocation);
+    }
+    if let Some(gateway) = plane.fib.relay(ip) {
+        meta.policy = Some(Policy::One(gateway, Function::Fw));
+        return Ok(Unlocated::Steer);
+    }
+    meta.side = Side::Outside;
+    Ok(Unlocated::Lookup)
 }

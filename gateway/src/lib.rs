@@ -1,61 +1,102 @@
 //! The edge of the datacenter: it steers packets from the outside to each VM's location, and lets
-//! the guests' packets out. It may speak BGP.
+//! the guests' packets out. It may speak BGP and LISP.
 #![forbid(unsafe_code)]
 
 pub mod bgp;
 mod config;
 mod exit;
+mod graph;
+pub mod lisp;
 
 use std::sync::Arc;
 
 use segue_api::{
-    Block,
+    Block, Function, NetworkId,
     bgp::Assignment,
     config::{ConfigError, ConfigFile},
     link::{Hello, Placement, Replica, Tag},
+    lisp::{Crossing, Stage},
 };
 use segue_forwarder::{
     daemon::{self, Additions, Launch, Outbox, Role},
-    graph::Graph,
-    nodes::Router,
     plane::{Plane, Presence},
     srv6::Policy,
     worker::{Forwarder, Workers},
 };
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
-use self::bgp::Bgp;
-pub use self::config::Config;
+use self::{bgp::Bgp, lisp::Lisp};
+pub use self::{config::Config, graph::graph};
 
 /// The most changes that a worker makes between two vectors.
 const BATCH: usize = 256;
 
-pub fn graph() -> Graph<Plane> {
-    Router::new(exit::Exit).with_outside()
-}
-
 /// Runs the daemon until SIGINT, SIGTERM or an upgrade.
 pub async fn run(launch: &Launch) -> anyhow::Result<()> {
-    let role = |workers: Workers, config| {
-        Ok(Gateway { bgp: Some(Bgp::start(config, workers.clone())?), ..Gateway::new(workers) })
+    let role = |workers: Workers, config: Config| {
+        let start = |settings| Lisp::start(settings, config.node.address, workers.clone());
+        let lisp = config.lisp.clone().map(start).transpose()?;
+        Ok(Gateway {
+            bgp: Some(Bgp::start(config, workers.clone())?),
+            lisp,
+            ..Gateway::new(workers)
+        })
     };
     daemon::run(launch, graph, role).await
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Legacy {
+    bgp: Option<bgp::Legacy>,
+    lisp: Option<lisp::xtr::Memory>,
+}
+
+type Way = (Policy, Tag, Option<Arc<Crossing>>);
+
+/// A gateway without LISP steers a VM that crosses to the one that its location names.
+fn steer(plane: &mut Plane, block: Block, way: Option<&Way>) {
+    let speaks_lisp = block.network == NetworkId::DEFAULT && !plane.mappings.rlocs.is_empty();
+    let crossing = way.and_then(|(.., crossing)| crossing.as_deref()).filter(|_| speaks_lisp);
+    if speaks_lisp {
+        let detour = crossing.map(|crossing| lisp::detour(crossing, &plane.mappings.rlocs));
+        plane.mappings.set_detour(block.prefix, detour);
+    }
+    let Some(&(policy, tag, _)) = way else { return plane.locations.remove(block) };
+    let (policy, presence) = match (crossing.map(|crossing| crossing.stage), policy) {
+        (Some(Stage::Leaving), _) => (Some(policy), Presence::Leaving),
+        (Some(Stage::Away), _) => (None, Presence::Away),
+        (Some(Stage::Coming), Policy::Move(_, host)) => {
+            (Some(Policy::One(host, Function::Bfw)), Presence::Coming)
+        }
+        (Some(Stage::Coming), _) => (None, Presence::Away),
+        (Some(Stage::Here) | None, _) => (Some(policy), Presence::Relayed),
+    };
+    plane.steer(block, policy, tag, presence, None);
 }
 
 pub struct Gateway {
     workers: Workers,
     /// Each block, with the way to it if it still has one.
-    changes: Vec<(Block, Option<(Policy, Tag)>)>,
+    changes: Vec<(Block, Option<Way>)>,
     /// Only a daemon has one.
     bgp: Option<Bgp>,
+    lisp: Option<Lisp>,
     completes_snapshot: bool,
 }
 
 impl Gateway {
     pub fn new(workers: Workers) -> Self {
-        Self { workers, changes: Vec::new(), bgp: None, completes_snapshot: false }
+        Self { workers, changes: Vec::new(), bgp: None, lisp: None, completes_snapshot: false }
     }
 
-    fn change(&mut self, block: Block, way: Option<(Policy, Tag)>) {
+    fn change(&mut self, block: Block, way: Option<Way>) {
+        if let Some(lisp) = self.lisp.as_ref().filter(|_| block.network == NetworkId::DEFAULT) {
+            match &way {
+                Some((.., crossing)) => lisp.xtr().place(block.prefix, crossing.clone()),
+                None => lisp.xtr().release(block.prefix),
+            }
+        }
         self.changes.push((block, way));
         if self.changes.len() == BATCH {
             self.flush();
@@ -68,29 +109,27 @@ impl Gateway {
         }
         let changes: Arc<[_]> = self.changes.drain(..).collect();
         self.workers.each(move |Forwarder { plane, .. }| {
-            for &(block, way) in changes.iter() {
-                match way {
-                    Some((policy, tag)) => {
-                        plane.steer(block, Some(policy), tag, Presence::Relayed, None)
-                    }
-                    None => plane.locations.remove(block),
-                }
-            }
+            changes.iter().for_each(|(block, way)| steer(plane, *block, way.as_ref()))
         });
     }
 }
 
 impl Role for Gateway {
     type Config = Config;
-    type Legacy = Option<bgp::Legacy>;
+    type Legacy = Legacy;
 
     fn load(file: &ConfigFile) -> Result<Config, ConfigError> {
         Config::load(file)
     }
 
+    fn fixed(config: &Config) -> Vec<(&'static str, Value)> {
+        vec![("rlocs", json!(config.lisp.as_ref().map(|lisp| (&lisp.rlocs, &lisp.own))))]
+    }
+
     fn place(&mut self, placement: &Placement) -> anyhow::Result<()> {
-        let way = (Policy::towards(&placement.location), placement.tag);
-        placement.blocks().for_each(|block| self.change(block, Some(way)));
+        let crossing = placement.crossing.clone().map(Arc::from);
+        let way = (Policy::towards(&placement.location), placement.tag, crossing);
+        placement.blocks().for_each(|block| self.change(block, Some(way.clone())));
         Ok(())
     }
 
@@ -110,6 +149,9 @@ impl Role for Gateway {
     }
 
     fn reconfigure(&mut self, new: Config) {
+        if let Some((lisp, settings)) = self.lisp.as_ref().zip(new.lisp.clone()) {
+            lisp.reconfigure(settings);
+        }
         if let Some(bgp) = &mut self.bgp {
             bgp.reconfigure(new);
         }
@@ -122,18 +164,27 @@ impl Role for Gateway {
     }
 
     fn additions(&self) -> Additions {
-        self.bgp.as_ref().map(Bgp::additions).unwrap_or_default()
+        self.bgp
+            .as_ref()
+            .map(Bgp::additions)
+            .unwrap_or_default()
+            .and(Lisp::additions(self.lisp.as_ref()))
     }
 
     fn hello(&mut self, _replica: &Replica) -> Hello {
         let bgp = self.bgp.as_ref().map(|bgp| bgp.declared.clone()).unwrap_or_default();
-        Hello { bgp, ..Hello::default() }
+        Hello { bgp, xtr: self.lisp.as_ref().map(|lisp| lisp.declared.clone()), ..Hello::default() }
     }
 
     async fn attend(&mut self, outbox: &Outbox) {
-        match &mut self.bgp {
-            Some(bgp) => bgp.next_report().await.into_iter().for_each(|it| outbox.send(it)),
-            None => std::future::pending().await,
+        let Self { bgp, lisp, .. } = self;
+        tokio::select! {
+            Some(report) = async { bgp.as_mut()?.next_report().await } => outbox.send(report),
+            Some(()) = async {
+                lisp.as_mut()?.attend().await;
+                Some(())
+            } => {}
+            else => std::future::pending().await,
         }
     }
 
@@ -146,11 +197,16 @@ impl Role for Gateway {
     }
 
     fn suspend(&mut self) -> anyhow::Result<Self::Legacy> {
-        self.bgp.as_ref().map(Bgp::bequeath).transpose()
+        let lisp = self.lisp.as_ref().map(|lisp| lisp.xtr().memory());
+        Ok(Legacy { bgp: self.bgp.as_ref().map(Bgp::bequeath).transpose()?, lisp })
     }
 
     fn inherit(&mut self, legacy: Self::Legacy) -> anyhow::Result<()> {
-        if let Some((bgp, legacy)) = self.bgp.as_mut().zip(legacy) {
+        if let Some((lisp, memory)) = self.lisp.as_ref().zip(legacy.lisp) {
+            lisp.xtr().recall(memory);
+            lisp.install();
+        }
+        if let Some((bgp, legacy)) = self.bgp.as_mut().zip(legacy.bgp) {
             bgp.inherit(legacy);
         }
         Ok(())

@@ -24,7 +24,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::{
-    Config, Hypervisor, Wanted,
+    Config, Hypervisor, Wanted, arrival,
     gateways::{Chosen, GatewayChoice},
     guest_router, placement,
     qemu::Driver,
@@ -164,6 +164,8 @@ impl Host {
                 self.close_if_left(&vm);
             } else if state == PortState::Waiting {
                 self.admit(&vm);
+            } else if state == PortState::Running {
+                arrival::announce(&local.placement);
             }
         }
     }
@@ -410,7 +412,7 @@ mod tests {
             "front_ends": {"sockets": [], "reports": []},
             "homes": {"a": 1},
             "admitted": ["a"],
-            "orders": [["a", {"to": "send", "id": 1, "address": "[fc00::1]:1"}]],
+            "orders": [["a", {"to": "send", "id": 1, "address": "[fc00::1]:1", "fenced": false}]],
             "gateways": {"used": ["fc00:0:101::/48"], "turning": "fc00:0:101::/48"},
         });
         let legacy: super::Legacy = serde_json::from_value(sample.clone()).unwrap();

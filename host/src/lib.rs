@@ -1,6 +1,7 @@
 //! The virtual switch of a compute node: VM ports, the guests' router, and the way to a gateway.
 #![forbid(unsafe_code)]
 
+mod arrival;
 mod config;
 mod gateways;
 mod guest_router;

@@ -7,9 +7,13 @@ use segue_api::{
     client::{Client, Endpoint},
 };
 
-use crate::{Lab, Plan, block_on, output, wait_until};
+use crate::{
+    Lab, Plan, block_on, output,
+    sites::{self, SITES},
+    wait_until,
+};
 
-const FIRST_PORT: usize = 7001;
+pub const FIRST_PORT: usize = 7001;
 /// Members listen on loopback only, at these ports and the next two.
 const ETCD_CLIENT_PORT: usize = 2379;
 const ETCD_PEER_PORT: usize = 2389;
@@ -18,27 +22,46 @@ fn etcd_url(port: usize) -> String {
     format!("http://127.0.0.1:{port}")
 }
 
+/// The directory of a site's authority.
+pub fn certificates(site: usize) -> String {
+    SITES[site].controller.replace("controller", "certificates")
+}
+
 impl Lab {
     pub fn controller(&self) -> Client {
-        let sockets = self.plan.controllers().iter().map(|name| Endpoint::Unix(self.socket(name)));
+        self.controller_of(0)
+    }
+
+    fn replicas(&self, site: usize) -> &'static [&'static str] {
+        if site == 0 {
+            self.plan.controllers()
+        } else {
+            std::slice::from_ref(&SITES[site].controller)
+        }
+    }
+
+    pub fn controller_of(&self, site: usize) -> Client {
+        let sockets = self.replicas(site).iter().map(|name| Endpoint::Unix(self.socket(name)));
         Client::new(sockets.collect(), None).expect("local sockets need no identity")
     }
 
-    pub(crate) fn controller_sockets(&self) -> String {
+    pub(crate) fn controller_sockets(&self, site: usize) -> String {
         let sockets =
-            self.plan.controllers().iter().map(|name| self.socket(name).display().to_string());
+            self.replicas(site).iter().map(|name| self.socket(name).display().to_string());
         sockets.collect::<Vec<_>>().join(",")
     }
 
-    /// Where the forwarders dial.
-    pub fn controller_urls(&self) -> Vec<String> {
-        let ports = (FIRST_PORT..).take(self.plan.controllers().len());
-        ports.map(|port| format!("https://[{}]:{port}", Plan::controller_address(2))).collect()
+    /// Where a site's forwarders dial.
+    pub fn controller_urls(&self, site: usize) -> Vec<String> {
+        let ports = (FIRST_PORT..).take(self.replicas(site).len());
+        ports
+            .map(|port| format!("https://[{}]:{port}", Plan::controller_address(site, 2)))
+            .collect()
     }
 
     /// The identity of a node, of `controller`, or of `admin`.
     pub fn identity(&self, name: &str) -> PathBuf {
-        self.directory.join(format!("certificates/{name}.pem"))
+        self.directory.join(format!("{}/{name}.pem", certificates(self.plan.site_of(name))))
     }
 
     /// Waits until a controller leads, and returns its name.
@@ -51,43 +74,51 @@ impl Lab {
     }
 
     pub(crate) fn start_controllers(&self) -> anyhow::Result<()> {
-        let mut certs = std::process::Command::new(&self.plan.program);
-        certs.arg("certs").arg(self.directory.join("certificates")).args([
-            "--controller",
-            "controller",
-            "--admin",
-            "admin",
-        ]);
-        for node in &self.plan.nodes {
-            certs.args([
-                if node.role == Role::Host { "--host" } else { "--gateway" },
-                node.name.as_str(),
-            ]);
+        for (site, own) in self.plan.sites().iter().enumerate() {
+            let mut certs = std::process::Command::new(&self.plan.program);
+            certs.arg("certs").arg(self.directory.join(certificates(site)));
+            certs.args(["--controller", "controller", "--admin", "admin"]);
+            for node in
+                self.plan.nodes.iter().filter(|it| self.plan.site_of(it.name.as_str()) == site)
+            {
+                certs.args([
+                    if node.role == Role::Host { "--host" } else { "--gateway" },
+                    node.name.as_str(),
+                ]);
+            }
+            for other in self.plan.sites().iter().filter(|other| other.name != own.name) {
+                certs.args(["--site", other.name]);
+            }
+            output(&mut certs)?;
         }
-        output(&mut certs)?;
         if self.plan.options.etcd {
             (0..3).try_for_each(|index| self.start_etcd(index))?;
         }
-        self.plan.controllers().iter().try_for_each(|name| self.start_controller(name))?;
+        let mut all = (0..self.plan.sites().len()).flat_map(|site| self.replicas(site));
+        all.try_for_each(|name| self.start_controller(name))?;
         self.leader().map(drop)
     }
 
     /// Starts a controller, killing it first if it is running.
     pub fn start_controller(&self, name: &str) -> anyhow::Result<()> {
+        let site = self.plan.site_of(name);
         let port =
-            FIRST_PORT + self.plan.controllers().iter().take_while(|&&other| other != name).count();
-        let (socket, address) = (self.socket(name), Plan::controller_address(2));
+            FIRST_PORT + self.replicas(site).iter().take_while(|&&other| other != name).count();
+        let (socket, address) = (self.socket(name), Plan::controller_address(site, 2));
         let store = match self.plan.options.etcd {
             true => format!(
                 "\n[etcd]\nendpoints = {:?}",
                 [0, 1, 2].map(|index| etcd_url(ETCD_CLIENT_PORT + index))
             ),
-            false => "store = \"controller.redb\"".into(),
+            false => format!("store = \"{name}.redb\""),
         };
+        let (certificates, paired) =
+            (certificates(site), self.plan.options.sites.then(|| sites::sites_table(site)));
         let config = format!(
-            "socket = {socket:?}\nlisten = \"[{address}]:{port}\"\nidentity = \"certificates/controller.pem\"\n{store}\n"
+            "socket = {socket:?}\nlisten = \"[{address}]:{port}\"\nidentity = \"{certificates}/controller.pem\"\n{store}\n{}",
+            paired.unwrap_or_default()
         );
-        self.start_daemon(name, "controller", "controller", &config)
+        self.start_daemon(name, SITES[site].controller, "controller", &config)
     }
 
     fn start_etcd(&self, index: usize) -> anyhow::Result<()> {

@@ -72,7 +72,11 @@ impl Lab {
             name.as_str().len() <= MAX_NAME_LEN,
             "a lab's name has at most {MAX_NAME_LEN} characters"
         );
-        prerequisites::check(plan.options.etcd.then_some(prerequisites::ETCD))?;
+        prerequisites::check(
+            [(plan.options.etcd, prerequisites::ETCD), (plan.options.sites, prerequisites::OOR)]
+                .into_iter()
+                .filter_map(|(is_needed, program)| is_needed.then_some(program)),
+        )?;
         let mut keeper = Command::new(program);
         let mut keeper = Running::spawn(
             keeper.args(["lab", "--name", name.as_str(), "keep"]).stderr(Stdio::null()),
@@ -89,6 +93,9 @@ impl Lab {
         lab.lay_cables()?;
         lab.start_daemons()?;
         lab.boot_guests(progress)?;
+        if lab.plan.options.sites {
+            lab.await_sites()?;
+        }
         fs::write(lab.directory.join("plan.json"), serde_json::to_vec(&lab.plan)?)?;
         Ok(owned)
     }
@@ -153,7 +160,7 @@ impl Lab {
             .arg("--");
         command
             .env("PATH", path)
-            .env("SEGUE_CONTROLLER", self.controller_sockets())
+            .env("SEGUE_CONTROLLER", self.controller_sockets(self.plan.site_of(place)))
             .env("SEGUE_SOCKET", self.socket(place));
         Ok(command)
     }

@@ -20,6 +20,7 @@ mod prerequisites;
 mod process;
 pub mod report;
 pub mod scenarios;
+pub mod sites;
 pub mod traffic;
 
 pub use lab::{Lab, Owned};

@@ -52,17 +52,32 @@ impl Lab {
     }
 
     pub(crate) fn lay_cables(&self) -> anyhow::Result<()> {
-        self.shell("fabric", "echo 1 > /proc/sys/net/ipv6/conf/all/forwarding")?;
-        self.join_fabric("controller", &[[1, 2].map(Plan::controller_address)])?;
+        for (index, site) in self.plan.sites().iter().enumerate() {
+            self.shell(site.fabric, "echo 1 > /proc/sys/net/ipv6/conf/all/forwarding")?;
+            self.join_fabric(
+                site.controller,
+                &[[1, 2].map(|end| Plan::controller_address(index, end))],
+            )?;
+        }
         for node in &self.plan.nodes {
             let uplinks = 0..self.plan.options.uplinks;
             let links: Vec<_> =
                 uplinks.map(|it| [1, 2].map(|end| node.uplink_address(it, end))).collect();
             self.join_fabric(node.name.as_str(), &links)?;
-            self.shell("fabric", &route(node.locator(), links.iter().map(|[_, own]| own)))?;
+            self.shell(
+                self.fabric_of(node.name.as_str()),
+                &route(node.locator(), links.iter().map(|[_, own]| own)),
+            )?;
         }
 
         let bridge = "ip link add br0 address 02:00:00:00:00:01 up type bridge mcast_snooping 0";
+        self.shell(
+            CONSOLE,
+            &format!("{bridge}; ip address add {}/64 dev br0", Plan::console_address(0)),
+        )?;
+        if self.plan.options.sites {
+            return self.lay_wan();
+        }
         self.shell("outside", bridge)?;
         for (index, client) in self.plan.clients().iter().enumerate() {
             let gateway = self.plan.nodes[index].name.as_str();
@@ -77,10 +92,11 @@ impl Lab {
                 self.shell(place, &routes.join("\n"))?;
             }
         }
-        self.shell(
-            CONSOLE,
-            &format!("{bridge}; ip address add {}/64 dev br0", Plan::console_address(0)),
-        )
+        Ok(())
+    }
+
+    fn fabric_of(&self, place: &str) -> &'static str {
+        self.plan.sites()[self.plan.site_of(place)].fabric
     }
 
     /// Each link has the fabric's address, and then the place's own.
@@ -88,7 +104,7 @@ impl Lab {
         for ((&[router, own], interface), suffix) in links.iter().zip(Plan::UPLINKS).zip(["", "-2"])
         {
             let fabric = End {
-                place: "fabric",
+                place: self.fabric_of(place),
                 interface: &format!("{place}{suffix}"),
                 addresses: Some(&[router.into()]),
             };
@@ -103,7 +119,7 @@ impl Lab {
     /// Cuts a node off from the controllers, without a word to either, or joins them again.
     pub fn cut_off(&self, node: &str, cut: bool) -> anyhow::Result<()> {
         let verb = if cut { "add" } else { "delete" };
-        self.shell(node, &format!("ip route {verb} blackhole {}", Plan::controller_address(2)))?;
+        self.shell(node, &format!("ip route {verb} blackhole {}", Plan::controller_address(0, 2)))?;
         self.shell(
             "controller",
             &format!("ip route {verb} blackhole {}", self.node(node)?.link_address(2)),

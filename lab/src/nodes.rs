@@ -11,7 +11,8 @@ use segue_api::{
 
 use crate::{
     Lab, NodeInfo, Plan, block_on,
-    plan::{FABRIC_PREFIX, MTU, VM_PREFIXES},
+    plan::{FABRIC_PREFIX, MTU},
+    sites::{self, SITES},
     wait_until,
 };
 
@@ -63,6 +64,7 @@ impl Lab {
 
     fn configuration(&self, node: &NodeInfo) -> String {
         let (name, options) = (node.name.as_str(), &self.plan.options);
+        let site = self.plan.site_of(name);
         let common = format!(
             "[node]\nname = {name:?}\nlocator = \"{}\"\nfabric = [{FABRIC_PREFIX:?}]\nuplinks = {:?}\n\
              mtu = {MTU}\nworkers = {}\ncontrollers = {:?}\nidentity = {:?}\nsocket = {:?}\n\
@@ -70,15 +72,17 @@ impl Lab {
             node.locator(),
             &Plan::UPLINKS[..options.uplinks.into()],
             options.workers,
-            self.controller_urls(),
+            self.controller_urls(site),
             self.identity(name),
             self.socket(name),
             options.cpu.map_or(String::new(), |cpu| format!("cpus = [{cpu}]\n")),
         );
         if node.role == Role::Gateway {
             let bgp = fs::read_to_string(self.bgp_file(name)).unwrap_or_default();
+            let lisp = options.sites.then(|| sites::lisp_table(site));
+            let (lisp, prefixes) = (lisp.unwrap_or_default(), SITES[site].vm_prefixes);
             return format!(
-                "{common}[outside]\ninterface = \"eth1\"\nvm_prefixes = {VM_PREFIXES:?}\n{bgp}"
+                "{common}[outside]\ninterface = \"eth1\"\nvm_prefixes = {prefixes:?}\n{bgp}{lisp}"
             );
         }
         let (directory, program) = (self.sockets_of(name), self.plan.program.to_string_lossy());
@@ -118,9 +122,8 @@ impl Lab {
         self.launch_node(name)?;
         wait_until(&format!("{name} has joined the controller"), 20, || {
             self.require_running(name)?;
-            let joined = block_on(self.controller().nodes())?
-                .iter()
-                .any(|joined| joined.connected && joined.node.name == node.name);
+            let joined = block_on(self.controller_of(self.plan.site_of(name)).nodes())
+                .is_ok_and(|all| all.iter().any(|it| it.connected && it.node.name == node.name));
             Ok((joined && self.report(name).is_ok_and(|report| report.connected)).then_some(()))
         })
     }

@@ -10,7 +10,10 @@ use anyhow::ensure;
 use segue_api::{Function, Locator, Mac, Name, Network, NetworkId, Prefix, Role, Sid, Vm};
 use serde::{Deserialize, Serialize};
 
-use crate::traffic::Family;
+use crate::{
+    sites::{self, SITES},
+    traffic::Family,
+};
 
 /// The guests' and the client's MTU.
 pub const MTU: u16 = 1500;
@@ -48,6 +51,8 @@ pub struct Options {
     pub queues: u16,
     /// The VMs are put in pairs into two networks that have the same addresses.
     pub tenants: bool,
+    /// Three sites with a gateway and a host each, joined by LISP. `vm2` is in the third.
+    pub sites: bool,
     /// Add a guest that routes between the outside and the fabric.
     pub linux: bool,
     /// Leave starting the guests to the caller.
@@ -76,6 +81,7 @@ impl Default for Options {
             uplinks: 1,
             queues: 1,
             tenants: false,
+            sites: false,
             linux: false,
             unbooted: false,
             favour_vm1: false,
@@ -84,6 +90,12 @@ impl Default for Options {
             segue_listens: false,
             nic: Vec::new(),
         }
+    }
+}
+
+impl Options {
+    pub fn sites() -> Self {
+        Self { sites: true, gateways: 3, hosts: 3, vms: 2, ..Self::default() }
     }
 }
 
@@ -182,15 +194,26 @@ impl Plan {
     }
 
     /// On the controllers' link to the fabric, the fabric is `::1` and they are `::2`.
-    pub fn controller_address(end: u16) -> Ipv6Addr {
-        Ipv6Addr::new(0xfc00, 0xf, 0x200, 0, 0, 0, 0, end)
+    pub fn controller_address(site: usize, end: u16) -> Ipv6Addr {
+        Ipv6Addr::new(0xfc00, 0xf, 0x200 + site as u16, 0, 0, 0, 0, end)
+    }
+
+    pub fn sites(&self) -> &'static [sites::Site] {
+        &SITES[..if self.options.sites { SITES.len() } else { 1 }]
+    }
+
+    /// The index of the site that a place is in.
+    pub fn site_of(&self, place: &str) -> usize {
+        let has =
+            |it: &sites::Site| [it.fabric, it.controller, it.gateway, it.host].contains(&place);
+        self.sites().iter().position(has).unwrap_or(0)
     }
 
     pub fn clients(&self) -> &[&'static str] {
-        &Self::CLIENTS[..self.options.gateways.into()]
+        &Self::CLIENTS[..if self.options.sites { 1 } else { self.options.gateways.into() }]
     }
 
-    /// The names of the controller processes.
+    /// The names of the first site's controller processes.
     pub fn controllers(&self) -> &'static [&'static str] {
         if self.options.etcd {
             &["controller1", "controller2", "controller3"]
@@ -205,7 +228,10 @@ impl Plan {
         ensure!((1..=MAX_HOSTS).contains(&hosts), "a lab has 1 to {MAX_HOSTS} hosts, not {hosts}");
         ensure!(vms <= MAX_VMS, "a lab has at most {MAX_VMS} VMs, not {vms}");
         let name = |kind: &str, number: u16| format!("{kind}{number}").parse::<Name>();
-        ensure!((1..=2).contains(&gateways), "a lab has 1 or 2 gateways, not {gateways}");
+        ensure!(
+            options.sites || (1..=2).contains(&gateways),
+            "a lab has 1 or 2 gateways, not {gateways}"
+        );
         for (count, what) in [(options.workers, "workers"), (options.queues, "queue pairs")] {
             ensure!(
                 (1..=MAX_QUEUES).contains(&count),
@@ -232,7 +258,12 @@ impl Plan {
             vm.ipv6 = Some(Ipv6Addr::new(0x2001, 0xdb8, 1, 0, 0, 0, 0, number));
             (vm.ipv4, vm.memory_mib) =
                 (Some(Ipv4Addr::new(198, 51, 100, number as u8)), MEMORY_MIB);
-            guests.push(Guest { vm, first_host: name("host", 1 + (id - 1) % hosts)?, id });
+            let mut host = 1 + (id - 1) % hosts;
+            if options.sites && id == 2 {
+                (vm.ipv6, vm.ipv4, host) =
+                    ("2001:db8:3::2".parse().ok(), "192.0.2.2".parse().ok(), 3);
+            }
+            guests.push(Guest { vm, first_host: name("host", host)?, id });
         }
         let ipv6 = Some(Ipv6Addr::new(0x2001, 0xdb8, 2, 0, 0, 0, 0, 1));
         let vm = Vm { ipv6, ..Vm::new(Self::linux_node().name, Mac::default()) };
@@ -251,9 +282,10 @@ impl Plan {
 
     pub(crate) fn places(&self) -> Vec<String> {
         let nodes = self.nodes.iter().map(|node| node.name.as_str());
-        let fixed =
-            self.clients().iter().copied().chain(["outside", "fabric", "controller", CONSOLE]);
-        fixed.chain(nodes).map(str::to_owned).collect()
+        let routers = [sites::XTR, sites::MAPPER].into_iter().filter(|_| self.options.sites);
+        let of_sites = self.sites().iter().flat_map(|site| [site.fabric, site.controller]);
+        let fixed = self.clients().iter().copied().chain(routers).chain(["outside", CONSOLE]);
+        fixed.chain(of_sites).chain(nodes).map(str::to_owned).collect()
     }
 
     /// The bridge is number 0.

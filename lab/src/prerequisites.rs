@@ -20,6 +20,7 @@ const PROGRAMS: &[(&str, &str)] = &[
 ];
 
 pub const ETCD: (&str, &str) = ("etcd", "etcd-server");
+pub const OOR: (&str, &str) = ("oor", "openoverlayrouter");
 pub const LIBVIRT: [(&str, &str); 2] =
     [("libvirtd", "libvirt-daemon libvirt-daemon-driver-qemu"), ("virsh", "libvirt-clients")];
 

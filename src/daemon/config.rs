@@ -58,6 +58,8 @@ pub struct NodeConfig {
     pub fabric: Vec<Prefix>,
     pub uplinks: Vec<Interface>,
     pub outside: Option<Interface>,
+    /// The addresses there at which it takes LISP's tunnels.
+    pub rlocs: Vec<Ipv6Addr>,
     /// The first that the uplinks have in the fabric.
     pub address: Ipv6Addr,
     pub mtu: u16,
@@ -125,6 +127,7 @@ impl NodeSection {
             fabric: self.fabric.into_inner(),
             uplinks,
             outside,
+            rlocs: Vec::new(),
             address,
             mtu,
             steering: self.steering,

@@ -157,7 +157,10 @@ impl Daemon {
         });
         if let Some(program) = self.programs.last_mut().filter(|_| is_gateway) {
             // Packets for the fabric are taken too, to be dropped: the kernel might forward them.
-            program.take(fabric.iter().map(|prefix| prefix.mapped()).chain(inside).collect())?;
+            program.take(
+                fabric.iter().map(|prefix| prefix.mapped()).chain(inside).collect(),
+                &self.config.rlocs,
+            )?;
         }
         Ok(())
     }

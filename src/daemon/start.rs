@@ -54,7 +54,7 @@ impl Daemon {
             let (mut program, wires) =
                 Program::open(interface, config.cpus.len(), interfaces.next())?;
             if side == Side::Fabric {
-                program.take(vec![config.node.locator.sid_prefix()])?;
+                program.take(vec![config.node.locator.sid_prefix()], &[])?;
                 queues += interface.receive_queues()?;
             }
             programs.push(program);

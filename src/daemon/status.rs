@@ -55,6 +55,14 @@ pub struct Additions {
     pub metrics: Option<Arc<AddMetrics>>,
 }
 
+impl Additions {
+    pub fn and(self, other: Self) -> Self {
+        let both = [self.metrics, other.metrics];
+        let metrics = move |page: &mut Page| both.iter().flatten().for_each(|add| add(page));
+        Self { routes: self.routes.merge(other.routes), metrics: Some(Arc::new(metrics)) }
+    }
+}
+
 #[derive(Clone)]
 pub struct Status {
     additions: Additions,
@@ -87,6 +95,10 @@ impl Status {
             .with_state(self.clone())
             .merge(self.metrics())
             .merge(self.additions.routes.clone())
+            .fallback(async || {
+                let why = "this daemon has no such path; BGP and LISP are a gateway's, and VMs the controller's";
+                (StatusCode::NOT_FOUND, refused(why).1)
+            })
     }
 
     fn report(&self) -> Report {

@@ -28,6 +28,8 @@ fn admit(packet: &mut Packet, plane: &Plane) -> Result<Done, Problem> {
         Origin::Guest => {
             plane.ports.get(packet.meta().port).is_some_and(|port| port.addresses.contains(source))
         }
+        // Other sites have VMs in the same prefixes, and the tunnel's end has ruled out ours.
+        Origin::Tunnel => !plane.settings.fabric.contains(source),
         _ => !plane.settings.fabric.contains(source) && !plane.vm_prefixes.contains(source),
     };
     if !genuine {

@@ -5,7 +5,7 @@ use segue_api::GuestAddr;
 use crate::{
     graph::{DropReason, Node},
     ip,
-    plane::{Packet, Plane, Resume},
+    plane::{Packet, Plane, Presence, Resume},
     srv6::Srh,
 };
 
@@ -32,6 +32,10 @@ impl Node<Plane> for Fwp {
         if let Some(home) = entry.home {
             packet.meta_mut().hand_to(home, Resume::Fwp);
             return Ok(Next::HandOff);
+        }
+        // To a gateway, the other site is a port that is always up.
+        if matches!(entry.presence, Presence::Coming | Presence::Away) {
+            return Ok(if tunnelled { Next::Decap } else { Next::Remove });
         }
         Ok(match entry.port.and_then(|port| plane.ports.get(port)) {
             Some(port) if tunnelled && port.takes_tunnelled() => Next::Decap,

@@ -11,6 +11,8 @@ crate::edges! {
         Fabric,
         /// From a guest or from the outside.
         Edge,
+        /// From the outside, for this gateway's LISP locator.
+        Tunnel,
         /// From a guest, and not to be forwarded.
         LinkLocal,
     }
@@ -24,12 +26,12 @@ impl Node<Plane> for Ipv6Input {
     type Next = Next;
 
     #[inline(always)]
-    fn process(&mut self, packet: &mut Packet, _: &mut Plane) -> Result<Next, DropReason> {
+    fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Next, DropReason> {
         let (len, header) = (ipv6::checked_len(packet)?, ipv6::header(packet)?);
         let routable = ipv6::is_routable(header.source())
             && ipv6::is_routable(header.destination())
             && !(packet.meta().origin == Origin::Guest && is_solicitation(&packet[..len]));
-        sort(packet, len, routable)
+        sort(packet, len, routable, plane)
     }
 }
 
@@ -47,21 +49,31 @@ impl Node<Plane> for Ipv4Input {
     type Next = Next;
 
     #[inline(always)]
-    fn process(&mut self, packet: &mut Packet, _: &mut Plane) -> Result<Next, DropReason> {
+    fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Next, DropReason> {
         let len = ipv4::checked_len(packet)?;
         let ends = [ip::source(packet), ip::destination(packet)];
-        sort(packet, len, ends.into_iter().all(segue_api::is_routable))
+        sort(packet, len, ends.into_iter().all(segue_api::is_routable), plane)
     }
 }
 
 #[inline(always)]
-fn sort(packet: &mut Packet, len: usize, routable: bool) -> Result<Next, DropReason> {
+fn sort(
+    packet: &mut Packet,
+    len: usize,
+    routable: bool,
+    plane: &Plane,
+) -> Result<Next, DropReason> {
     let padding = packet.len() - len;
     packet.truncate(len);
     match (packet.meta().origin, routable) {
         (Origin::Guest, _) => {
             packet.meta_mut().offload = packet.meta().offload.checked(packet, padding)?;
             Ok(if routable { Next::Edge } else { Next::LinkLocal })
+        }
+        (Origin::Outside, true)
+            if plane.mappings.rlocs.iter().any(|&own| own == ip::destination(packet)) =>
+        {
+            Ok(Next::Tunnel)
         }
         (Origin::Outside, true) => Ok(Next::Edge),
         (_, true) => Ok(Next::Fabric),

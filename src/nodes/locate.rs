@@ -7,7 +7,7 @@ use segue_api::GuestAddr;
 
 use crate::{
     graph::{DropReason, Node},
-    ip, ipv6,
+    ip,
     plane::{Entry, Origin, Packet, Plane, PortId, Presence, Resume},
     srv6::marker,
 };
@@ -24,7 +24,7 @@ crate::edges! {
         Marker,
         /// For an address of the fabric.
         Fabric,
-        /// Not for a VM that is known here.
+        /// Not for a VM that is known here, or for one that is reached through another site.
         Unknown,
     }
 }
@@ -51,7 +51,9 @@ impl Node<Plane> for Locate {
         else {
             return match (plane.settings.fabric.contains(ip), meta.origin) {
                 (false, _) => Ok(Next::Unknown),
-                (true, Origin::Guest | Origin::Outside) => Err(DropReason::FabricAddress),
+                (true, Origin::Guest | Origin::Outside | Origin::Tunnel) => {
+                    Err(DropReason::FabricAddress)
+                }
                 (true, Origin::Fabric) if !plane.settings.fabric.contains(ip::source(packet)) => {
                     Err(DropReason::FabricAddress)
                 }
@@ -71,6 +73,18 @@ impl Node<Plane> for Locate {
             return Ok(Next::HandOff);
         }
 
+        let crosses = match presence {
+            Presence::Leaving => meta.stays,
+            Presence::Away if gated && !meta.stays && meta.origin != Origin::Gate => {
+                return Ok(Next::Gate);
+            }
+            Presence::Away => true,
+            Presence::Coming => !matches!(meta.origin, Origin::Tunnel | Origin::Gate),
+            _ => false,
+        };
+        if crosses {
+            return Ok(if is_marker(packet, plane) { Next::Marker } else { Next::Unknown });
+        }
         if meta.origin == Origin::Fabric {
             let resident = matches!(presence, Presence::Here | Presence::Arriving);
             if !tag.is_newer_than(meta.tag) || (meta.stays && resident) {
@@ -114,9 +128,14 @@ fn deliver(packet: &mut Packet, port: PortId, plane: &Plane) -> Next {
     }
 }
 
-/// Only a node of the fabric sends markers, and a port that relays is not the end of the path.
+/// Only a node of the fabric sends markers.
+#[cold]
+fn is_marker(packet: &[u8], plane: &Plane) -> bool {
+    marker::token(packet).is_some() && plane.settings.fabric.contains(ip::source(packet))
+}
+
+/// A port that relays is not the end of the path.
 #[cold]
 fn ends_here(marker: &[u8], port: PortId, plane: &Plane) -> bool {
-    ipv6::header(marker).is_ok_and(|header| plane.settings.fabric.contains(header.source()))
-        && plane.ports.get(port).is_some_and(|port| !port.is_relaying())
+    is_marker(marker, plane) && plane.ports.get(port).is_some_and(|port| !port.is_relaying())
 }

@@ -46,32 +46,46 @@ crate::edges! {
     }
 }
 
-type Adder<'a> = Box<dyn FnOnce(&mut Builder<Plane>) -> Handle<Unlocated> + 'a>;
+/// Adds a role's nodes at their place in the order, and returns the first.
+type Adder<'a> = &'a mut dyn FnMut(&mut Builder<Plane>) -> Target;
 
 /// An SRv6 router, to which a role adds its own nodes and sources.
 pub struct Router {
-    builder: Builder<Plane>,
+    pub builder: Builder<Plane>,
+    pub edge: Target,
+    pub steer: Target,
+    pub lookup: Target,
+    tunnel_end: Target,
     ethernet_input: Handle<ethernet_input::Next>,
     ipv6_input: Handle<ip_input::Next>,
     ipv4_input: Handle<ip_input::Next>,
     local_sid: Target,
-    edge: Target,
-    steer: Target,
     port_output: Target,
 }
 
 impl Router {
     /// `unlocated` gets the packets that are for no known VM.
     pub fn new(unlocated: impl Node<Plane, Next = Unlocated>) -> Self {
-        Self::around(Box::new(|graph| graph.add(unlocated)))
+        let (mut node, mut handle) = (Some(unlocated), None);
+        let mut router = Self::around(&mut |_| Target::DONE, &mut |graph| {
+            handle = node.take().map(|node| graph.add(node));
+            handle.map_or(Target::DONE, |handle| handle.input)
+        });
+        let Self { builder, steer, lookup, .. } = &mut router;
+        handle.into_iter().for_each(|handle| {
+            builder.wire(handle, |next| if next == Unlocated::Steer { *steer } else { *lookup })
+        });
+        router
     }
 
-    /// Not generic, so that the nodes are compiled once, in this crate.
-    fn around(add_unlocated: Adder<'_>) -> Self {
+    /// For a role that wires its nodes itself, and may end tunnels from the outside. Not generic,
+    /// so that the nodes are compiled once, in this crate.
+    pub fn around(add_tunnel_end: Adder<'_>, add_unlocated: Adder<'_>) -> Self {
         let mut graph = Builder::default();
         let ethernet_input = graph.add(EthernetInput);
         let ipv6_input = graph.add(Ipv6Input);
         let ipv4_input = graph.add(Ipv4Input);
+        let tunnel_end = add_tunnel_end(&mut graph);
         let edge = graph.add(Edge);
         let resume = graph.add(handoff::Resume);
         let local_sid = graph.add(LocalSid);
@@ -146,16 +160,12 @@ impl Router {
             locate::Next::Gate => gate.input,
             locate::Next::Marker => marker_echo.input,
             locate::Next::Fabric => lookup.input,
-            locate::Next::Unknown => unlocated.input,
+            locate::Next::Unknown => unlocated,
         });
         graph.wire(marker_return, |next| match next {
             marker_return::Next::Opened => Target::DONE,
             marker_return::Next::HandOff => handoff.input,
             marker_return::Next::Ping => sid_ping.input,
-        });
-        graph.wire(unlocated, |next| match next {
-            Unlocated::Steer => steer.input,
-            Unlocated::Lookup => lookup.input,
         });
         graph.wire(steer, |next| match next {
             steer::Next::Insert => t_insert.input,
@@ -192,6 +202,8 @@ impl Router {
             local_sid: local_sid.input,
             edge: edge.input,
             steer: steer.input,
+            lookup: lookup.input,
+            tunnel_end,
             port_output: port_output.input,
         }
     }
@@ -225,6 +237,7 @@ impl Router {
             self.builder.wire(input, |next| match next {
                 ip_input::Next::Fabric => self.local_sid,
                 ip_input::Next::Edge => self.edge,
+                ip_input::Next::Tunnel => self.tunnel_end,
                 ip_input::Next::LinkLocal => link_local,
             });
         }

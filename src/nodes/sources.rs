@@ -24,7 +24,7 @@ pub struct PortInput;
 impl Source<Plane> for PortInput {
     fn poll(&mut self, batch: &mut Batch<'_>, plane: &mut Plane) {
         if plane.ports.has_senders() && plane.has_intake() {
-            let budget = plane.uplinks.fabric_room(plane.millis).unwrap_or(usize::MAX);
+            let budget = plane.uplinks.room(Side::Fabric, plane.millis).unwrap_or(usize::MAX);
             plane.ports.receive(batch, &mut plane.loans, budget, plane.now);
         }
     }
@@ -66,7 +66,7 @@ pub struct PortQueues;
 impl Source<Plane> for PortQueues {
     fn poll(&mut self, batch: &mut Batch<'_>, plane: &mut Plane) {
         if plane.ports.has_backlog() && !plane.halted {
-            let relay_room = plane.uplinks.fabric_room(plane.millis).unwrap_or(0);
+            let relay_room = plane.uplinks.room(Side::Fabric, plane.millis).unwrap_or(0);
             plane.ports.drain(batch, relay_room, &mut plane.locations, plane.millis);
         }
     }
@@ -113,7 +113,7 @@ impl Source<Plane> for OpenGates {
         if !plane.gates.is_idle() && !plane.crew.is_congested() {
             plane.gates.release(
                 batch,
-                plane.uplinks.fabric_room(plane.millis).unwrap_or(usize::MAX),
+                plane.uplinks.room(Side::Fabric, plane.millis).unwrap_or(usize::MAX),
                 &mut plane.locations,
                 plane.millis,
             );

@@ -56,7 +56,7 @@ impl Errors {
         now: Millis,
     ) {
         let limit = guest.unwrap_or(match packet.meta().origin {
-            Origin::Outside => &mut self.outside,
+            Origin::Outside | Origin::Tunnel => &mut self.outside,
             _ => &mut self.fabric,
         });
         let build = if ip::is_ipv4(packet) { build_ipv4 } else { build_ipv6 };

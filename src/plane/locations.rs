@@ -21,6 +21,12 @@ pub enum Presence {
     Relayed,
     #[default]
     Elsewhere,
+    /// On a gateway: moving to another site, which gets what is sent to `bfw` here.
+    Leaving,
+    /// In another site.
+    Away,
+    /// Moving from another site, which gets all but what it has relayed.
+    Coming,
 }
 
 /// How to reach one VM from this node.

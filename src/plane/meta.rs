@@ -11,11 +11,15 @@ pub enum Origin {
     #[default]
     Fabric,
     Outside,
+    /// From the outside, in a LISP tunnel.
+    Tunnel,
     Guest,
     /// Made here.
     Local,
     /// Has waited at a gate, after passing every other check.
     Gate,
+    /// The same, for a mapping.
+    Released,
 }
 
 crate::edges! {

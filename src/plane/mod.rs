@@ -10,6 +10,7 @@ mod fib;
 mod gates;
 mod learned;
 mod locations;
+mod mappings;
 mod meta;
 mod pace;
 mod port;
@@ -34,6 +35,7 @@ pub use self::{
     gates::Gates,
     learned::Via,
     locations::{Entry, Locations, Presence},
+    mappings::{Detour, Mappings, Note, Way},
     meta::{Meta, Origin, Resume},
     port::{HoldCounts, Port, ROUTER_ADDRESS, ROUTER_IPV4, ROUTER_MAC, WhenDown},
     ports::{HoldLimits, PortId, Ports},
@@ -101,6 +103,7 @@ pub struct Plane {
     pub loans: Loans,
     pub uplinks: Uplinks,
     pub fib: Fib,
+    pub mappings: Mappings,
     pub errors: Errors,
     pub finisher: Finisher,
     pub crew: Crew,
@@ -150,6 +153,7 @@ impl Plane {
             loans: Loans::default(),
             uplinks,
             fib,
+            mappings: Mappings::default(),
             errors: Errors::default(),
             finisher: Finisher::default(),
             crew,
@@ -176,7 +180,11 @@ impl Plane {
 
     /// The packets in every queue.
     pub fn held(&self) -> usize {
-        self.ports.held() + self.fib.held() + self.gates.held() + self.tours.held()
+        self.ports.held()
+            + self.fib.held()
+            + self.gates.held()
+            + self.tours.held()
+            + self.mappings.held()
     }
 
     /// The configured route to `address`.

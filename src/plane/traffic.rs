@@ -20,6 +20,8 @@ struct Rest {
     ports: Vec<(Name, Standing)>,
     /// The packets that wait for each neighbour, and the class of their queue.
     waiting: Vec<(Neighbour, usize, Excerpt)>,
+    /// And those that wait for the mapping of each address.
+    unmapped: Vec<(std::net::Ipv6Addr, Excerpt)>,
     /// For each uplink, the frames that the kernel has yet to send.
     in_flight: Vec<Vec<u64>>,
 }
@@ -55,6 +57,7 @@ impl Plane {
         let rest = Rest {
             ports: self.ports.iter().map(|(_, it)| (it.vm.name.clone(), it.standing())).collect(),
             waiting: self.fib.excerpts(self.millis),
+            unmapped: self.mappings.excerpts(self.millis),
             in_flight: self.uplinks.wires().map(|wire| wire.in_flight()).collect(),
         };
         Traffic { rest: Some(rest), ..self.traffic_round(false, usize::MAX) }
@@ -66,10 +69,13 @@ impl Plane {
         for (vm, excerpt) in queues {
             self.ports.catch_up(&vm, &excerpt, self.millis)?;
         }
-        let Some(Rest { ports, waiting, in_flight }) = rest else { return Ok(()) };
+        let Some(Rest { ports, waiting, unmapped, in_flight }) = rest else { return Ok(()) };
         ports.into_iter().for_each(|(vm, standing)| self.ports.stand(&vm, standing));
         for (neighbour, class, excerpt) in waiting {
             self.fib.catch_up(neighbour, class, &excerpt, self.millis)?;
+        }
+        for (address, excerpt) in unmapped {
+            self.mappings.catch_up(address, &excerpt, self.millis)?;
         }
         self.uplinks.wires().zip(in_flight).for_each(|(wire, frames)| wire.set_in_flight(&frames));
         self.inherited = self.held() as u64;

@@ -153,10 +153,10 @@ impl Uplinks {
         }
     }
 
-    /// How many frames each working uplink to the fabric has room for; `None` if none is working.
-    pub fn fabric_room(&mut self, now: Millis) -> Option<usize> {
-        let fabric = self.all.iter_mut().filter(|uplink| uplink.side == Side::Fabric);
-        let rooms = fabric.filter_map(|uplink| {
+    /// How many frames each working uplink of a side has room for; `None` if none is working.
+    pub fn room(&mut self, side: Side, now: Millis) -> Option<usize> {
+        let chosen = self.all.iter_mut().filter(|uplink| uplink.side == side);
+        let rooms = chosen.filter_map(|uplink| {
             let room = uplink.wire.room();
             uplink.full_since = (room == 0).then(|| uplink.full_since.unwrap_or(now));
             uplink.full_since.is_none_or(|since| now.since(since) < STALL_MS).then_some(room)

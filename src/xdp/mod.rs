@@ -9,6 +9,7 @@ mod rings;
 
 use std::{
     collections::BTreeMap,
+    net::Ipv6Addr,
     os::fd::{AsFd, RawFd},
 };
 
@@ -19,6 +20,7 @@ use aya::{
     programs::{ProgramFd, Xdp},
 };
 use ipnet::Ipv6Net;
+use segue_api::lisp::DATA_PORT;
 use serde::{Deserialize, Serialize};
 
 use self::queue::{Queue, QueueFiles};
@@ -51,7 +53,7 @@ pub struct Program {
     pub attachment: Attachment,
     program: ProgramFd,
     _loaded: Ebpf,
-    taken: LpmTrie<MapData, [u8; 16], u8>,
+    taken: LpmTrie<MapData, [u8; 16], [u8; 2]>,
     prefixes: Vec<Ipv6Net>,
 }
 
@@ -128,12 +130,15 @@ impl Program {
         link::update(&self.attachment.link, self.program.as_fd())
     }
 
-    /// Takes the packets for `prefixes` from the kernel, and no others.
-    pub fn take(&mut self, prefixes: Vec<Ipv6Net>) -> anyhow::Result<()> {
+    /// Takes the packets for `prefixes` from the kernel, and LISP's tunnels to `rlocs`, and no others.
+    pub fn take(&mut self, mut prefixes: Vec<Ipv6Net>, rlocs: &[Ipv6Addr]) -> anyhow::Result<()> {
         let key =
             |prefix: &Ipv6Net| Key::new(prefix.prefix_len().into(), prefix.network().octets());
         for prefix in &prefixes {
-            self.taken.insert(&key(prefix), 1, 0)?;
+            self.taken.insert(&key(prefix), [0; 2], 0)?;
+        }
+        for &rloc in rlocs {
+            self.taken.insert(&key(prefixes.push_mut(rloc.into())), DATA_PORT.to_be_bytes(), 0)?;
         }
         for old in self.prefixes.iter().filter(|old| !prefixes.contains(old)) {
             // One that was listed twice has gone already.

@@ -1,10 +1,13 @@
 // Sends IP packets whose destination is in `prefixes` to the AF_XDP socket of their queue, and
 // leaves everything else to the kernel. An IPv4 destination is looked up in its mapped form.
+// Of a prefix whose value is not zero, only whole UDP datagrams to that port are taken.
 
 #include <linux/bpf.h>
 #include <linux/if_ether.h>
+#include <linux/in.h>
 #include <linux/ip.h>
 #include <linux/ipv6.h>
+#include <linux/udp.h>
 
 #define TAG_LEN 4
 #define SECTION(name) __attribute__((section(name), used))
@@ -20,7 +23,7 @@ struct {
     int (*map_flags)[BPF_F_NO_PREALLOC];
     int (*max_entries)[1];
     struct prefix *key;
-    __u8 *value;
+    __be16 *value;
 } prefixes SECTION(".maps");
 
 struct {
@@ -58,15 +61,25 @@ SECTION("xdp") int steer(struct xdp_md *context)
 
     struct prefix destination = {.length = 128};
     const int type = frame[12] << 8 | frame[13];
+    const struct udphdr *udp;
+    int is_udp;
     if (type == ETH_P_IP) {
+        const int is_fragment = (frame[ETH_HLEN + 6] & 0x3f) | frame[ETH_HLEN + 7];
+        is_udp = ipv4->protocol == IPPROTO_UDP && !is_fragment;
+        udp = (const struct udphdr *)(frame + ETH_HLEN + 4 * (frame[ETH_HLEN] & 0x0f));
         destination.address.in6_u.u6_addr16[5] = 0xffff;
         destination.address.in6_u.u6_addr32[3] = ipv4->daddr;
     } else if (type == ETH_P_IPV6 && (const void *)(ipv6 + 1) <= end) {
         destination.address = ipv6->daddr;
+        is_udp = ipv6->nexthdr == IPPROTO_UDP;
+        udp = (const struct udphdr *)(ipv6 + 1);
     } else {
         return XDP_PASS;
     }
-    if (!lookup(&prefixes, &destination))
+    const __be16 *port = lookup(&prefixes, &destination);
+    if (!port)
+        return XDP_PASS;
+    if (*port && (!is_udp || (const void *)(udp + 1) > end || udp->dest != *port))
         return XDP_PASS;
     // Without a socket the packet is dropped: the kernel would forward it unchecked.
     return (int)redirect(&sockets, context->rx_queue_index, XDP_DROP);

@@ -69,6 +69,7 @@ pub fn placement(id: u16, location: Location<Locator>) -> Placement {
         tag: Tag(TAG),
         relay_ms: 3_600_000,
         cause: None,
+        crossing: None,
     }
 }
 

@@ -19,6 +19,7 @@ use crate::{
     Block, GuestAddr, Location, Locator, MoveId, Name, Network, NetworkId, Packets, Prefix,
     Progress, Vm,
     bgp::{Assignment, Declared, GraftState},
+    lisp::{Crossing, Xtr},
 };
 
 /// The value of the `Upgrade` header; it carries the protocol's version.
@@ -62,6 +63,8 @@ pub struct Placement {
     pub relay_ms: u32,
     /// The move that led to this location, for the log.
     pub cause: Option<MoveId>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub crossing: Option<Box<Crossing>>,
 }
 
 impl Placement {
@@ -160,18 +163,28 @@ pub enum Order {
     Qemu(QemuOrder),
 }
 
-/// Each may be repeated.
+/// Each may be repeated. In a fenced migration neither QEMU acts on its end: one is then told to
+/// [`Keep`](Self::Keep) the VM, and the other to [`End`](Self::End).
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "to", rename_all = "kebab-case")]
 pub enum QemuOrder {
     /// Have the VM's QEMU listen for the migration, starting it if the host knows how.
     Listen {
         id: MoveId,
+        fenced: bool,
     },
     /// Have the VM's QEMU migrate to `address`, and end it afterwards.
     Send {
         id: MoveId,
         address: SocketAddrV6,
+        fenced: bool,
+    },
+    Keep {
+        id: MoveId,
+        run: bool,
+    },
+    End {
+        id: MoveId,
     },
     Cancel,
     /// End the VM's QEMU if it is still waiting for the migration.
@@ -214,6 +227,8 @@ pub struct Hello {
     /// From a gateway.
     #[serde(default)]
     pub bgp: Declared,
+    #[serde(default)]
+    pub xtr: Option<Xtr>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -266,7 +281,21 @@ pub enum ToController {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "is", rename_all = "kebab-case")]
 pub enum QemuOutcome {
-    Listening { address: SocketAddrV6 },
+    Listening {
+        address: SocketAddrV6,
+    },
     Progress(Progress),
-    Failed { error: String },
+    /// A fenced migration begins.
+    Sending {
+        was_running: bool,
+    },
+    /// The destination has all of the VM.
+    Sent,
+    /// The answer to `Keep` or `End`.
+    Settled {
+        error: Option<String>,
+    },
+    Failed {
+        error: String,
+    },
 }

@@ -203,6 +203,7 @@ mod tests {
             tag: Tag(1),
             relay_ms: 0,
             cause: None,
+            crossing: None,
         }
     }
 

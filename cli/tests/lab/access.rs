@@ -18,7 +18,7 @@ fn curl(lab: &TestLab, identity: Option<&Path>, path: &str, more: &[&str]) -> (u
         "--cacert",
     ])
     .arg(lab.identity("admin"));
-    let address = lab.controller_urls()[0].replace("https://", "");
+    let address = lab.controller_urls(0)[0].replace("https://", "");
     curl.args([
         "--connect-to",
         &format!("::{address}"),
@@ -61,7 +61,7 @@ fn only_the_fleets_own_certificates_get_in_and_a_host_may_only_be_itself() {
 
     let remote = format!(
         "segue node list --controller '{}' --identity {}",
-        lab.controller_urls()[0],
+        lab.controller_urls(0)[0],
         admin.display()
     );
     assert_eq!(lab.sh("host2", &remote).matches("connected").count(), 3);

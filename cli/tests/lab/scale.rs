@@ -78,7 +78,7 @@ mod soak {
         let (path, file) = (lab.directory.join("million.sock"), lab.directory.join("gw1.toml"));
         let (listener, before) = (UnixListener::bind(&path).unwrap(), resident_bytes(&lab, "gw1"));
         let config = fs::read_to_string(&file).unwrap();
-        fs::write(&file, config.replace(&lab.controller_urls()[0], path.to_str().unwrap()))
+        fs::write(&file, config.replace(&lab.controller_urls(0)[0], path.to_str().unwrap()))
             .unwrap();
         lab.sh("gw1", "segue reload");
 

@@ -138,6 +138,7 @@ impl Fleet {
             vm: record.vm.clone(),
             network: self.networks[&record.vm.network].id,
             cause: record.moving.as_ref().map(|moving| moving.record.id),
+            crossing: record.abroad.as_ref().map(|abroad| Box::new(abroad.crossing.clone())),
             location,
             revision: record.revision,
             tag: record.tag,

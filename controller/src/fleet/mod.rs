@@ -15,6 +15,7 @@ mod owners;
 mod records;
 mod sessions;
 mod sightings;
+mod sites;
 mod stored;
 mod vms;
 
@@ -27,12 +28,14 @@ use segue_api::{
     Event, Move, MoveId, Name, Network,
     bgp::GraftState,
     link::{PortReport, Revision, ToController, ToForwarder},
+    sites::Statement,
 };
 
 pub use self::stored::Unreadable;
 use self::{
     nodes::Member,
     owners::Owners,
+    sites::Peer,
     stored::{Key, SessionRecord},
     vms::Tracked,
 };
@@ -64,6 +67,7 @@ pub enum Error {
 pub struct Output {
     pub writes: Vec<Write>,
     pub messages: Vec<(Name, ToForwarder)>,
+    pub statements: Vec<(Name, Statement)>,
     pub events: Vec<Event>,
 }
 
@@ -80,6 +84,9 @@ pub struct Fleet {
     /// The hosts whose QEMUs may not all have connected yet, and since when.
     unsure: BTreeMap<Name, u64>,
     moving: BTreeMap<MoveId, Name>,
+    peers: BTreeMap<Name, Peer>,
+    /// The VMs that move between sites, or are in another.
+    abroad: BTreeSet<Name>,
     sessions: BTreeMap<Name, SessionRecord>,
     /// What the source and the target of each graft under way have last said.
     graft_states: HashMap<MoveId, [Option<GraftState>; 2]>,
@@ -123,6 +130,7 @@ impl Fleet {
         for vm in self.moving.values().chain(residents).cloned().collect::<Vec<_>>() {
             self.update(&vm, |_, _| {});
         }
+        self.tick_sites();
         if self.grafts().next().is_some() {
             self.update_sessions();
         }
@@ -130,7 +138,8 @@ impl Fleet {
 
     /// Writes that no message depends on are put off, unless `all` is asked for.
     pub fn take_output(&mut self, all: bool) -> Output {
-        if all || self.dirty.contains(&Key::Revision) {
+        self.output.statements = self.statements();
+        if all || !self.output.statements.is_empty() || self.dirty.contains(&Key::Revision) {
             self.output.writes =
                 std::mem::take(&mut self.dirty).iter().map(|key| self.write(key)).collect();
         }

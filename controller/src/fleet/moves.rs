@@ -20,14 +20,15 @@ use super::{
 const DESTINATION_PATIENCE: Duration = Duration::from_secs(90);
 
 impl Tracked {
-    fn record(&self) -> Option<&Move> {
+    pub(super) fn record(&self) -> Option<&Move> {
         self.stored.moving.as_ref().map(|moving| &moving.record)
     }
 
-    /// Source and destination, while the location is M.
+    /// Source and destination, while the location is M and both are in this site.
     fn ends(&self) -> Option<(Name, Name)> {
         let record = self
             .record()
+            .filter(|_| !self.stored.is_crossing())
             .filter(|record| matches!(record.phase, Phase::Preparing | Phase::Transferring))?;
         Some((record.from.clone(), record.to.clone()))
     }
@@ -39,10 +40,7 @@ impl Tracked {
             .as_mut()
             .filter(|moving| moving.record.id == id && self.uncounted.remove(host))
         {
-            let sum = &mut moving.record.packets;
-            sum.held = sum.held.saturating_add(packets.held);
-            sum.released = sum.released.saturating_add(packets.released);
-            sum.dropped = sum.dropped.saturating_add(packets.dropped);
+            moving.record.packets = moving.record.packets.plus(packets);
         }
     }
 }
@@ -56,23 +54,16 @@ impl Fleet {
 
     pub fn start_move(
         &mut self,
-        MoveRequest { vm: name, to, mode, prepare_only }: MoveRequest,
+        MoveRequest { vm: name, to, mode, prepare_only, .. }: MoveRequest,
     ) -> Result<Move, Error> {
-        let (vm, refuse) = (self.tracked(&name)?, |why| Err(Error::Conflict(why)));
-        let from = match (&vm.stored.location, vm.ends(), vm.record()) {
-            (_, Some((from, destination)), _) if destination == to => from,
-            (_, _, Some(record)) => {
-                return refuse(format!(
-                    "{name} is already moving to {} (move {})",
-                    record.to, record.id.0
-                ));
-            }
-            (None, ..) => return refuse(format!("{name} has not started on any host")),
-            (Some(location), ..) if location.includes(&to) => {
-                return refuse(format!("{name} is already on {to}"));
-            }
-            (Some(location), ..) => location.last_host().clone(),
+        let vm = self.tracked(&name)?;
+        let from = match vm.ends() {
+            Some((from, destination)) if destination == to => from,
+            _ => self.resting_place(vm)?,
         };
+        if from == to {
+            return Err(Error::Conflict(format!("{name} is already on {to}")));
+        }
         self.require(Role::Host, &from)?;
         self.require(Role::Host, &to)?;
 
@@ -98,6 +89,7 @@ impl Fleet {
     pub(super) fn cancel_migration(&mut self, id: MoveId) {
         if let Some(name) = self.moving.get(&id).cloned() {
             self.update(&name, |fleet, vm| {
+                vm.cancelled |= vm.stored.is_crossing();
                 let (Some((from, to)), Some(moving)) = (vm.ends(), &vm.stored.moving) else {
                     return;
                 };
@@ -140,6 +132,8 @@ impl Fleet {
     pub(super) fn rate_reported(&mut self, vm: &mut Tracked, host: &Name, rate: u32) {
         if let Some((_, to)) = vm.ends().filter(|(from, _)| from == host) {
             self.order(vm, &to, Order::Expect { rate });
+        } else if vm.record().is_some_and(|it| it.to_site.is_some() && it.from == *host) {
+            vm.errand().rate = rate;
         }
     }
 
@@ -150,12 +144,15 @@ impl Fleet {
         id: MoveId,
         outcome: QemuOutcome,
     ) {
+        if vm.stored.is_crossing() {
+            return vm.errand_reported(host, id, outcome);
+        }
         let driven =
             vm.stored.moving.as_ref().is_some_and(|moving| moving.driven && moving.record.id == id);
         let Some((from, to)) = vm.ends().filter(|_| driven) else { return };
         match outcome {
             QemuOutcome::Listening { address } if *host == to => {
-                self.order(vm, &from, Order::Qemu(QemuOrder::Send { id, address }))
+                self.order(vm, &from, Order::Qemu(QemuOrder::Send { id, address, fenced: false }))
             }
             QemuOutcome::Progress(progress) if *host == from => vm.progress = Some(progress),
             QemuOutcome::Failed { error } if [&from, &to].contains(&host) => {
@@ -168,6 +165,9 @@ impl Fleet {
     /// Repeats whatever a host may have missed, or its last run have been told.
     pub(super) fn host_returned(&mut self, vm: &mut Tracked, host: &Name) {
         vm.probe = None;
+        if vm.stored.moving.iter().any(|moving| moving.hosts().any(|own| own == host)) {
+            vm.errand.iter_mut().for_each(|errand| (errand.ordered, errand.rate) = (None, 0));
+        }
         if vm.awaited.contains(host) {
             self.tell(vm, host);
         }
@@ -209,11 +209,21 @@ impl Fleet {
 impl Fleet {
     /// Takes one step for a VM. False if there is none to take.
     pub(super) fn advance(&mut self, vm: &mut Tracked) -> bool {
-        let Some(record) = vm.record() else { return self.watch(vm) };
+        let Some(record) = vm.record() else {
+            return if vm.stored.is_away() { self.keep_relaying(vm) } else { self.watch(vm) };
+        };
+        let is_departure = record.to_site.is_some();
         let (phase, began_us) = (record.phase, record.phases.last().map_or(0, |phase| phase.at_us));
         vm.awaited.retain(|node| {
             self.gateways.contains(node) || vm.stored.hosts().any(|host| host == node)
         });
+        if vm.stored.is_crossing() {
+            return if is_departure {
+                self.advance_departure(vm)
+            } else {
+                self.advance_arrival(vm)
+            };
+        }
         if let Some((from, to)) = vm.ends()
             && self.decide(vm, &from, &to, began_us)
         {
@@ -284,8 +294,10 @@ impl Fleet {
         // The revision that the move's first location is about to get.
         let (id, name) = (MoveId(self.revision.0 + 1), vm.stored.vm.name.clone());
         let record = Move::new(id, Subject::Vm(name), from, to, mode);
+        let [driven, appeared, stays_paused] = [false; 3];
         vm.stored.moving =
-            Some(Box::new(Moving { record, driven: false, appeared: false, paused_us }));
+            Some(Box::new(Moving { record, driven, appeared, paused_us, stays_paused }));
+        vm.stored.abroad = None;
     }
 
     pub(super) fn begin(&mut self, vm: &mut Tracked, from: Name, to: Name, mode: Mode) {
@@ -306,7 +318,11 @@ impl Fleet {
                 Some(PortState::Running) => false,
             };
             if *driven && to_come {
-                self.order(vm, &record.to, Order::Qemu(QemuOrder::Listen { id: record.id }));
+                self.order(
+                    vm,
+                    &record.to,
+                    Order::Qemu(QemuOrder::Listen { id: record.id, fenced: false }),
+                );
             }
         }
     }
@@ -342,23 +358,23 @@ impl Fleet {
         }
     }
 
-    fn count(&mut self, vm: &mut Tracked) {
-        let Some(Moving { record, .. }) = vm.stored.moving.as_deref_mut() else { return };
-        record.packets = Packets::default();
-        let (id, hosts) = (record.id, [record.from.clone(), record.to.clone()]);
+    pub(super) fn count(&mut self, vm: &mut Tracked) {
+        let Some(moving) = &mut vm.stored.moving else { return };
+        moving.record.packets = Packets::default();
+        let (id, hosts): (_, Vec<_>) = (moving.record.id, moving.hosts().cloned().collect());
         hosts.iter().for_each(|host| self.order(vm, host, Order::Count { id }));
-        vm.uncounted = hosts.into();
+        vm.uncounted = hosts.into_iter().collect();
     }
 
     /// Closes the VM's move, if it has one.
     pub(super) fn finish(&mut self, vm: &mut Tracked, error: Option<String>) {
         let Some(Moving { mut record, .. }) = vm.stored.moving.take().map(|it| *it) else { return };
         record.error = record.error.or(error);
-        (vm.progress, vm.uncounted, vm.cancelled) = Default::default();
+        (vm.progress, vm.uncounted, vm.cancelled, vm.errand) = Default::default();
         self.close_record(record);
     }
 
-    fn enter(&mut self, vm: &mut Tracked, phase: Phase) {
+    pub(super) fn enter(&mut self, vm: &mut Tracked, phase: Phase) {
         vm.stored.moving.iter_mut().for_each(|moving| self.enter_phase(&mut moving.record, phase));
     }
 }

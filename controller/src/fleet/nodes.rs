@@ -6,6 +6,7 @@ use segue_api::{
     Event, Location, Name, Node, NodeStatus, Role,
     bgp::{Assignment, Declared},
     link::{Gateways, Hello, MAX_FOLLOWED, Snapshot, ToForwarder},
+    lisp::{MAX_RLOCS, Xtr},
 };
 
 use super::{Error, Fleet, Key};
@@ -35,6 +36,7 @@ pub struct Member {
     pub reported_us: u64,
     /// Known once the gateway has greeted this controller.
     pub declared: Option<Declared>,
+    pub xtr: Option<Xtr>,
     /// What it has been told of sessions on this connection.
     pub assigned: Option<Vec<Assignment>>,
 }
@@ -51,6 +53,7 @@ impl Member {
             ports,
             reported_us: 0,
             declared: None,
+            xtr: None,
             assigned: None,
         }
     }
@@ -137,7 +140,7 @@ impl Fleet {
     pub(super) fn welcome(
         &mut self,
         name: &Name,
-        Hello { mut ports, incomplete, following, bgp }: Hello,
+        Hello { mut ports, incomplete, following, bgp, xtr }: Hello,
     ) {
         let Some(member) =
             self.members.get_mut(name).filter(|member| member.standing == Standing::Admitted)
@@ -145,25 +148,26 @@ impl Fleet {
             return;
         };
         (member.standing, member.reported_us, member.assigned) = (Standing::Connected, 0, None);
+        member.xtr = xtr.filter(|xtr| xtr.rlocs.len() <= MAX_RLOCS);
         if incomplete {
             self.unsure.insert(name.clone(), self.now_us);
         }
         self.output.events.push(Event::Node(member.status()));
 
-        let (concerned, mut affected): (BTreeSet<Name>, _) = if member.node.role == Role::Gateway {
+        let mut affected = member.residents.clone();
+        let concerned: BTreeSet<Name> = if member.node.role == Role::Gateway {
             self.gateways.insert(name.clone());
             self.declare_sessions(name, bgp);
             self.announce_gateways(self.connected_hosts().map(|host| host.name.clone()).collect());
-            (self.vms.keys().cloned().collect(), BTreeSet::new())
+            self.vms.keys().cloned().collect()
         } else {
-            let residents = member.residents.clone();
             let followed =
                 following.iter().take(MAX_FOLLOWED).filter_map(|&address| self.owners.of(address));
             // Gateways first: a port that opens may have packets for one at once.
-            let concerned = followed.chain(&residents).cloned().collect();
+            let concerned = followed.chain(&affected).cloned().collect();
             self.announce_gateways(vec![name.clone()]);
             self.send(name, ToForwarder::Networks { networks: self.networks() });
-            (concerned, residents)
+            concerned
         };
         self.send_snapshot(name, &concerned);
 
@@ -227,6 +231,12 @@ impl Fleet {
         if member.standing != Standing::Away {
             return Err(Error::Conflict(format!("{name} is connected; stop its daemon first")));
         }
+        if let Some(id) = self.crossing_by(name) {
+            return Err(Error::Conflict(format!(
+                "move {} goes through {name}; wait for it to end",
+                id.0
+            )));
+        }
         let status = member.status();
         self.members.remove(name);
         self.dirty.insert(Key::Node(name.clone()));
@@ -241,6 +251,11 @@ impl Fleet {
         let affected = self.vms.values().filter(|vm| vm.stored.hosts().any(|other| other == host));
         for name in affected.map(|vm| vm.stored.vm.name.clone()).collect::<BTreeSet<_>>() {
             self.update(&name, |fleet, vm| {
+                if vm.stored.other_site().is_some()
+                    && vm.stored.location.iter().any(|it| it.includes(host))
+                {
+                    fleet.evict_abroad(vm, host);
+                }
                 let rest = match &vm.stored.location {
                     Some(Location::Moving { from, to, .. }) if to == host => Some(from.clone()),
                     Some(Location::Moving { from, to, .. }) if from == host => Some(to.clone()),

@@ -173,10 +173,10 @@ impl World {
                     .map(|placement| placement.blocks().next().unwrap().key())
                     .collect();
                 let up = [ToController::Hello(Hello {
-                    bgp: Default::default(),
                     ports,
                     incomplete: self.random.bool(),
                     following,
+                    ..Hello::default()
                 })]
                 .into();
                 machine.link =
@@ -361,6 +361,7 @@ impl World {
             (_, 1) => drop(fleet.start_move(MoveRequest {
                 vm: status.vm.name,
                 to: self.nodes[host].name.clone(),
+                site: None,
                 mode: Mode::ZeroLoss,
                 prepare_only: true,
             })),

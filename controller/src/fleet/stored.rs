@@ -9,6 +9,7 @@ use segue_api::{
     Location, Move, MoveId, Name, Network, Node, Vm,
     bgp::{Invitation, Session},
     link::{Revision, Tag},
+    lisp::Crossing,
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
@@ -45,6 +46,21 @@ pub struct Record {
     pub left: BTreeMap<Name, u64>,
     pub duplicates: BTreeSet<Name>,
     pub moving: Option<Box<Moving>>,
+    /// From a move between sites until the next move.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub abroad: Option<Box<Abroad>>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Abroad {
+    pub site: Name,
+    /// The id that the move has in its source site.
+    pub id: MoveId,
+    /// It stands for that site in the location.
+    pub gateway: Name,
+    pub crossing: Crossing,
+    /// When a VM that is away is forgotten.
+    pub until_us: u64,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -56,6 +72,9 @@ pub struct Moving {
     pub appeared: bool,
     /// When the source's rings stopped, if they are stopped.
     pub paused_us: Option<u64>,
+    /// Between sites: the guest was not running, and is not to be told to.
+    #[serde(default)]
+    pub stays_paused: bool,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -169,6 +188,17 @@ impl Fleet {
                 (format!("vm/{name}"), self.vms.get(name).map(|vm| encode(&vm.stored)))
             }
         }
+    }
+}
+
+impl Moving {
+    /// Those of this site.
+    pub fn hosts(&self) -> impl Iterator<Item = &Name> {
+        let Move { from, from_site, to, to_site, .. } = &self.record;
+        [(from, from_site), (to, to_site)]
+            .into_iter()
+            .filter(|(_, site)| site.is_none())
+            .map(|(host, _)| host)
     }
 }
 

@@ -42,7 +42,13 @@ pub fn transferring() -> Fleet {
 }
 
 fn request(to: &str) -> MoveRequest {
-    MoveRequest { vm: name("vm1"), to: name(to), mode: Mode::ZeroLoss, prepare_only: false }
+    MoveRequest {
+        vm: name("vm1"),
+        to: name(to),
+        site: None,
+        mode: Mode::ZeroLoss,
+        prepare_only: false,
+    }
 }
 
 impl Fleet {

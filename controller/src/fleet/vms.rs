@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use segue_api::{Declaration, Event, Location, Name, Progress, Role, Vm, VmStatus};
 
-use super::{Error, Fleet, Key, Member, stored::Record};
+use super::{Error, Fleet, Key, Member, sites::Errand, stored::Record};
 
 /// What is stored of a VM, and what a new controller can do without.
 pub struct Tracked {
@@ -26,6 +26,7 @@ pub struct Tracked {
     pub progress: Option<Progress>,
     /// The move was cancelled, which explains however it then fails.
     pub cancelled: bool,
+    pub errand: Option<Box<Errand>>,
 }
 
 impl Tracked {
@@ -42,6 +43,7 @@ impl Tracked {
             spurned: BTreeMap::new(),
             progress: None,
             cancelled: false,
+            errand: None,
         })
     }
 }
@@ -50,7 +52,8 @@ impl Record {
     fn status(&self) -> VmStatus {
         VmStatus {
             vm: self.vm.clone(),
-            location: self.location.clone(),
+            location: self.location.clone().filter(|_| !self.is_away()),
+            site: self.other_site().map(|abroad| abroad.site.clone()),
             moving: self.moving.as_ref().map(|moving| moving.record.id),
             duplicates: self.duplicates.iter().cloned().collect(),
         }
@@ -113,6 +116,10 @@ impl Fleet {
                     if present { residents.insert(name.clone()) } else { residents.remove(name) };
             }
         }
+        if record.other_site().is_some() {
+            let _ =
+                if present { self.abroad.insert(name.clone()) } else { self.abroad.remove(name) };
+        }
         if let Some(id) = record.moving.as_ref().map(|moving| moving.record.id) {
             let _ = if present {
                 self.moving.insert(id, name.clone())
@@ -139,6 +146,16 @@ impl Fleet {
 
     /// Adds a VM that has been checked, or changes it. One that runs keeps its port.
     pub(super) fn register(&mut self, vm: Vm) {
+        let is_known = self.vms.contains_key(&vm.name);
+        self.enrol(vm, |fleet, vm| {
+            if is_known {
+                fleet.relocate(vm, vm.stored.location.clone());
+            }
+        });
+    }
+
+    /// The same, with `then` coming before any consequence is drawn.
+    pub(super) fn enrol(&mut self, vm: Vm, then: impl FnOnce(&mut Self, &mut Tracked)) {
         let name = vm.name.clone();
         let old = self.vms.get(&name).map(|old| self.blocks(&old.stored.vm));
         old.into_iter().flatten().for_each(|block| self.owners.release(block));
@@ -146,15 +163,24 @@ impl Fleet {
         if self.vms.contains_key(&name) {
             return self.update(&name, |fleet, tracked| {
                 tracked.stored.vm = vm;
-                fleet.relocate(tracked, tracked.stored.location.clone());
+                then(fleet, tracked);
             });
         }
         let (revision, tag, left, duplicates) = Default::default();
-        let record = Record { vm, location: None, revision, tag, left, duplicates, moving: None };
+        let record = Record {
+            vm,
+            location: None,
+            revision,
+            tag,
+            left,
+            duplicates,
+            moving: None,
+            abroad: None,
+        };
         self.output.events.push(Event::Vm(record.status()));
         self.vms.insert(name.clone(), Tracked::new(record));
         self.dirty.insert(Key::Vm(name.clone()));
-        self.update(&name, |_, _| {});
+        self.update(&name, then);
     }
 
     pub fn remove_vm(&mut self, name: &Name) -> Result<VmStatus, Error> {

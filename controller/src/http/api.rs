@@ -21,13 +21,15 @@ use segue_api::{
     bgp::{GraftRequest, SessionStatus},
     client::{NewVm, Refusal},
     link,
+    lisp::Key,
+    sites::{self, SiteStatus},
 };
 use serde::de::DeserializeOwned;
 use tokio_stream::{Stream, StreamExt, wrappers::BroadcastStream};
 use utoipa::OpenApi;
 
 use super::Caller;
-use crate::{fleet::Error, links::Link, shell::Shell};
+use crate::{certificates::Holder, fleet::Error, links::Link, pairing, shell::Shell};
 
 const MAX_DECLARATION_BYTES: usize = 64 << 20;
 
@@ -36,7 +38,7 @@ type Answer<T> = Result<Json<T>, Error>;
 #[derive(OpenApi)]
 #[openapi(
     info(title = "Segue controller", description = "A controller that does not lead answers 503; ask another."),
-    paths(nodes, remove_node, drain_plan, vms, add_vm, vm, remove_vm, networks, remove_network, apply, moves, start_move, sessions, start_graft, record, cancel_move, events, description),
+    paths(nodes, remove_node, drain_plan, vms, add_vm, vm, remove_vm, networks, remove_network, apply, moves, start_move, paired_sites, sessions, start_graft, record, cancel_move, events, description),
     // Names and other text types are described by hand, so the derive cannot find them.
     components(schemas(Name, segue_api::Mac, segue_api::Locator, segue_api::Mode, segue_api::Prefix, segue_api::Domain))
 )]
@@ -54,12 +56,14 @@ pub fn routes(shell: Shell) -> Router {
         .route("/v1/apply", post(apply).layer(DefaultBodyLimit::max(MAX_DECLARATION_BYTES)))
         .route("/v1/moves", get(moves).post(start_move))
         .route("/v1/moves/{id}", get(record).delete(cancel_move))
+        .route("/v1/sites", get(paired_sites))
         .route("/v1/sessions", get(sessions))
         .route("/v1/grafts", post(start_graft))
         .route("/v1/events", get(events))
         .route("/v1/openapi.json", get(description))
         .route_layer(middleware::from_fn(administrators_only))
         .route("/v1/link", post(open_link))
+        .route("/v1/pair", post(open_pairing))
         .fallback(async || {
             Error::NotFound("this is the controller, and its API has no such path; ask a host or gateway, or see /v1/openapi.json".into())
         })
@@ -192,7 +196,18 @@ async fn moves(State(shell): State<Shell>) -> Answer<Vec<Move>> {
 /// Begin a move, or take charge of the one that has begun to the same host
 #[utoipa::path(post, path = "/v1/moves", request_body = MoveRequest, responses((status = 200, body = Move), (status = "default", body = Refusal)))]
 async fn start_move(State(shell): State<Shell>, body: Bytes) -> Answer<Move> {
-    shell.change(|fleet| fleet.start_move(parse(&body)?)).await.map(Json)
+    let request: MoveRequest = parse(&body)?;
+    let start = |fleet: &mut crate::fleet::Fleet| match request.site.clone() {
+        Some(site) => fleet.start_departure(site, request, Key::random().map_err(invalid)?),
+        None => fleet.start_move(request),
+    };
+    shell.change(start).await.map(Json)
+}
+
+/// List the sites that VMs can move to
+#[utoipa::path(get, path = "/v1/sites", responses((status = 200, body = Vec<SiteStatus>), (status = "default", body = Refusal)))]
+async fn paired_sites(State(shell): State<Shell>) -> Answer<Vec<SiteStatus>> {
+    shell.read(|fleet| Ok(Json(fleet.sites())))
 }
 
 /// List the BGP sessions that can be grafted
@@ -243,9 +258,7 @@ async fn open_link(
     Extension(caller): Extension<Caller>,
     mut request: Request,
 ) -> Result<Response, Error> {
-    if request.headers().get(header::UPGRADE).is_none_or(|protocol| protocol != link::PROTOCOL) {
-        return Err(invalid(format!("this controller speaks {}", link::PROTOCOL)));
-    }
+    let response = switch_to(link::PROTOCOL, &request)?;
     let upgrade = hyper::upgrade::on(&mut request);
     let node = parse(&Bytes::from_request(request, &()).await.map_err(invalid)?)?;
     caller.may_be(&node)?;
@@ -255,6 +268,36 @@ async fn open_link(
             link.serve(TokioIo::new(stream)).await;
         }
     });
-    let headers = [(header::CONNECTION, "upgrade"), (header::UPGRADE, link::PROTOCOL)];
+    Ok(response)
+}
+
+async fn open_pairing(
+    State(shell): State<Shell>,
+    Extension(caller): Extension<Caller>,
+    request: Request,
+) -> Result<Response, Error> {
+    let response = switch_to(sites::PROTOCOL, &request)?;
+    let Caller::Certified(Holder::Site, site) = caller else {
+        return Err(Error::Forbidden("pairing needs an identity from `segue certs --site`".into()));
+    };
+    if shell.read(|fleet| Ok(fleet.sites().iter().all(|it| it.name != site)))? {
+        return Err(Error::Forbidden(format!(
+            "the other controller has no site called {site} in its configuration"
+        )));
+    }
+    tokio::spawn(async move {
+        if let Ok(stream) = hyper::upgrade::on(request).await {
+            let Err(error) = pairing::listen(&shell, &site, TokioIo::new(stream)).await;
+            tracing::info!(%site, "no longer heard: {error:#}");
+        }
+    });
+    Ok(response)
+}
+
+fn switch_to(protocol: &'static str, request: &Request) -> Result<Response, Error> {
+    if request.headers().get(header::UPGRADE).is_none_or(|asked| asked != protocol) {
+        return Err(invalid(format!("this controller speaks {protocol}")));
+    }
+    let headers = [(header::CONNECTION, "upgrade"), (header::UPGRADE, protocol)];
     Ok((StatusCode::SWITCHING_PROTOCOLS, headers).into_response())
 }

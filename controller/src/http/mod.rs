@@ -42,6 +42,9 @@ impl Caller {
     fn may_administer(&self) -> Result<(), Error> {
         match self {
             Self::Local | Self::Certified(Holder::Admin, _) => Ok(()),
+            Self::Certified(Holder::Site, name) => {
+                Err(Error::Forbidden(format!("{name} is a site, and may only pair")))
+            }
             Self::Certified(_, name) => {
                 Err(Error::Forbidden(format!("{name} is a node, and may only report on itself")))
             }

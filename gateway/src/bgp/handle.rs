@@ -53,7 +53,7 @@ pub struct Bgp {
     succession: Option<(Receiver<anyhow::Result<()>>, Sender<()>)>,
 }
 
-fn split(Config { node, bgp }: Config) -> (Settings, Declared) {
+fn split(Config { node, bgp, .. }: Config) -> (Settings, Declared) {
     let sessions = bgp.sessions.iter().filter(|session| session.mac().is_some()).cloned().collect();
     let is_fixed = |session: &&Session| session.mac().is_none() && !session.is_internal();
     let fixed = bgp.sessions.iter().filter(is_fixed).map(|session| session.name.clone()).collect();

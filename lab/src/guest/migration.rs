@@ -4,7 +4,7 @@ use anyhow::{Context, bail, ensure};
 use segue_api::{Location, Mode, Move, MoveRequest, Phase, Subject};
 use serde_json::json;
 
-use crate::{Lab, block_on, wait_until};
+use crate::{Lab, block_on, sites::SITES, wait_until};
 
 /// In bytes a second.
 const BANDWIDTH: u64 = 128 << 20;
@@ -20,6 +20,16 @@ pub struct Migration<'a> {
 impl Lab {
     /// Moves a VM, and returns Segue's record of the move once it runs on `host`.
     pub fn migrate(&self, vm: &str, host: &str, mode: Mode) -> anyhow::Result<Move> {
+        if self.plan.options.sites {
+            let (from, to) = (self.host_of(vm)?, self.node(host)?.name.as_str());
+            ensure!(from != to, "{vm} is already on {to}");
+            let site = self.plan.site_of(from);
+            ensure!(
+                site < 2 && to == SITES[1 - site].host,
+                "only the sites of host1 and host2 are paired"
+            );
+            return self.cross(vm, site, mode);
+        }
         let migration = self.start_destination(vm, host, mode)?;
         migration.send()?;
         migration.complete()?;
@@ -40,14 +50,8 @@ impl Lab {
         to: &'a str,
         mode: Mode,
     ) -> anyhow::Result<Migration<'a>> {
-        self.guest(vm)?;
         self.node(to)?;
-        let mut hosts = self.plan.nodes.iter().map(|node| node.name.as_str());
-        let running = |host: &&str| {
-            self.qmp(vm, host, "query-status", json!({}))
-                .is_ok_and(|state| state["status"] != "inmigrate")
-        };
-        let from = hosts.find(running).with_context(|| format!("{vm} is not running"))?;
+        let from = self.host_of(vm)?;
         ensure!(from != to, "{vm} is already on {to}");
         ensure!(self.pid(&format!("{vm}@{to}"))?.is_none(), "{vm} already has a QEMU on {to}");
         if mode != Mode::ZeroLoss || self.plan.options.segue_listens {
@@ -57,8 +61,19 @@ impl Lab {
         Ok(Migration { lab: self, vm, from, to })
     }
 
+    fn host_of(&self, vm: &str) -> anyhow::Result<&str> {
+        self.guest(vm)?;
+        let mut hosts = self.plan.nodes.iter().map(|node| node.name.as_str());
+        let running = |host: &&str| {
+            self.qmp(vm, host, "query-status", json!({}))
+                .is_ok_and(|state| state["status"] != "inmigrate")
+        };
+        hosts.find(running).with_context(|| format!("{vm} is not running"))
+    }
+
     pub(super) fn announce(&self, vm: &str, to: &str, mode: Mode) -> anyhow::Result<()> {
-        let request = MoveRequest { vm: vm.parse()?, to: to.parse()?, mode, prepare_only: true };
+        let request =
+            MoveRequest { vm: vm.parse()?, to: to.parse()?, site: None, mode, prepare_only: true };
         Ok(block_on(self.controller().start_move(&request)).map(drop)?)
     }
 

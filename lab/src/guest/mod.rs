@@ -48,11 +48,15 @@ impl Lab {
 
         let mut networks = vec![Plan::network("default", 0)];
         networks.extend(Plan::tenants().into_iter().filter(|_| self.plan.options.tenants));
-        block_on(self.controller().apply(&Declaration { networks, ..Declaration::default() }))?;
+        let declaration = Declaration { networks, ..Declaration::default() };
+        for site in 0..self.plan.sites().len() {
+            block_on(self.controller_of(site).apply(&declaration))?;
+        }
         for guest in &self.plan.guests {
             // A host that listens must be told of a VM; one that dials notices it.
             let host = self.plan.options.segue_listens.then(|| guest.first_host.clone());
-            block_on(self.controller().add_vm(&NewVm { vm: guest.vm.clone(), host }))?;
+            let site = self.plan.site_of(guest.first_host.as_str());
+            block_on(self.controller_of(site).add_vm(&NewVm { vm: guest.vm.clone(), host }))?;
         }
         let booted = self.plan.guests.iter().filter(|_| !self.plan.options.unbooted);
         for guest in booted.clone() {

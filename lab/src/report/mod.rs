@@ -1,10 +1,11 @@
-//! Section IV of the zero-loss paper, on real guests.
+//! The evaluations of the zero-loss paper and the LISP paper, on real guests.
 
 mod http;
 mod iperf;
 mod page;
 mod ping;
 mod plot;
+mod sites;
 mod sweep;
 mod trial;
 
@@ -19,7 +20,7 @@ use self::trial::Trials;
 use crate::{Lab, Options, guest::servers, ovs, prerequisites};
 
 /// What may be run alone.
-pub const PARTS: [&str; 5] = ["ping", "http", "iperf", "sweep", "ovs"];
+pub const PARTS: [&str; 6] = ["ping", "http", "iperf", "sweep", "ovs", "sites"];
 
 pub struct Setting<'a> {
     pub lab: &'a Name,
@@ -42,6 +43,7 @@ pub struct Report {
     http: Vec<http::Requests>,
     iperf: Vec<iperf::Throughput>,
     sweep: Vec<sweep::Point>,
+    sites: Vec<crate::scenarios::sites::Redirection>,
 }
 
 fn machine() -> anyhow::Result<String> {
@@ -63,7 +65,10 @@ fn machine() -> anyhow::Result<String> {
 pub fn run(setting: &Setting<'_>, directory: &Path) -> anyhow::Result<Report> {
     let wants = |part: &str| setting.parts.is_empty() || setting.parts.iter().any(|it| it == part);
     let servers = wants("http") || wants("iperf");
-    let needed = servers::FILES.into_iter().filter(|_| servers);
+    let needed = servers::FILES
+        .into_iter()
+        .filter(|_| servers)
+        .chain(wants("sites").then_some(prerequisites::OOR));
     prerequisites::check(needed.chain(wants("ovs").then_some(ovs::PROGRAM)))?;
     let cannot_write = || format!("cannot write to {}", directory.display());
     fs::create_dir_all(directory).with_context(cannot_write)?;
@@ -91,6 +96,9 @@ pub fn run(setting: &Setting<'_>, directory: &Path) -> anyhow::Result<Report> {
     if wants("ovs") {
         let lab = up(Options { unbooted: true, foreign: true, ..Options::default() })?;
         report.ping.push(ping::through_ovs(&Trials::new(&lab, repeats, setting.progress))?);
+    }
+    if wants("sites") {
+        report.sites = sites::run(&*up(Options::sites())?, repeats, setting.progress)?;
     }
     report.targets = page::targets(&report);
 

@@ -2,7 +2,8 @@
 
 use serde::Serialize;
 
-use super::{Report, http, iperf, ping, sweep, trial::Mechanism};
+use super::{Report, http, iperf, ping, sites, sweep, trial::Mechanism};
+use crate::traffic::Tally;
 
 const DELAY_TARGET_MS: f64 = 5.0;
 
@@ -54,6 +55,12 @@ pub fn targets(report: &Report) -> Vec<Target> {
             met: again + failed == 0,
         });
     }
+    let crossings = report.sites.iter().filter(|it| it.mode == segue_api::Mode::ZeroLoss);
+    all.extend(crossings.map(|it| it.tally).reduce(Tally::plus).map(|tally| Target {
+        aim: "No ping is lost or duplicated between sites",
+        measured: format!("{} of {}", tally.lost + tally.duplicated, tally.sent),
+        met: tally.is_whole(),
+    }));
     all
 }
 
@@ -96,7 +103,8 @@ pub fn html(report: &Report) -> String {
     let sections = ((!report.ping.is_empty()).then(|| ping::section(&report.ping)).into_iter())
         .chain(report.http.chunks(of_each).map(http::section))
         .chain(report.iperf.chunks(of_each).map(iperf::section))
-        .chain((!report.sweep.is_empty()).then(|| sweep::section(&report.sweep)));
+        .chain((!report.sweep.is_empty()).then(|| sweep::section(&report.sweep)))
+        .chain((!report.sites.is_empty()).then(|| sites::section(&report.sites)));
     let targets = report.targets.iter().map(|Target { aim, measured, met }| {
         let verdict = if *met { "met" } else { "missed" };
         format!(

@@ -10,6 +10,8 @@ mod graft;
 mod libvirt;
 mod linux_srv6;
 mod shuttle;
+mod site_cuts;
+pub mod sites;
 mod tenants;
 mod upgrade;
 mod vm;
@@ -35,6 +37,8 @@ pub const ALL: &[Scenario] = &[
     tenants::SCENARIO,
     upgrade::SCENARIO,
     graft::SCENARIO,
+    sites::SCENARIO,
+    site_cuts::SCENARIO,
     shuttle::SCENARIO,
     faults::SCENARIO,
 ];
@@ -125,6 +129,7 @@ pub struct Outcome {
     pub moves: Vec<Move>,
     pub upgrades: Vec<upgrade::Upgraded>,
     pub routers: Vec<graft::Witnessed>,
+    pub redirections: Vec<sites::Redirection>,
     pub daemons: Vec<books::Growth>,
     /// The promises that did not hold.
     pub broken: Vec<String>,
@@ -156,7 +161,11 @@ impl Outcome {
     fn add_flow(&mut self, name: &str, flow: Flow) -> anyhow::Result<()> {
         let seconds = flow.seconds();
         let tally = flow.finish()?;
-        let packets_per_second = (tally.sent as f64 / seconds) as u64;
+        self.add_tally(name, tally, (tally.sent as f64 / seconds) as u64);
+        Ok(())
+    }
+
+    fn add_tally(&mut self, name: &str, tally: Tally, packets_per_second: u64) {
         let Tally { lost, duplicated, corrupted, .. } = tally;
         self.require(
             tally.is_whole(),
@@ -164,7 +173,6 @@ impl Outcome {
         );
         self.total = self.total.plus(tally);
         self.flows.push(FlowOutcome { name: name.to_owned(), packets_per_second, tally });
-        Ok(())
     }
 
     fn add_stream(&mut self, name: String, stream: Stream) -> anyhow::Result<()> {

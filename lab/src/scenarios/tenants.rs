@@ -108,7 +108,7 @@ fn offences(lab: &Lab) -> anyhow::Result<Vec<(&'static str, &'static str, &'stat
     let red = Argument { network: Plan::tenants()[0].id, ..Argument::default() };
     let sid = Sid::new(lab.node("host1")?.locator().prefix().addr(), Function::Dt6, red).0;
     let (red_only, in_fabric) =
-        (Plan::routed_prefix(2).first().into(), Plan::controller_address(2).into());
+        (Plan::routed_prefix(2).first().into(), Plan::controller_address(0, 2).into());
 
     let plain = |from, to| -> Maker { Box::new(move |name| udp([from, to], name)) };
     let tunnel = |from| -> Maker {

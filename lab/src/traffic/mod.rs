@@ -4,12 +4,12 @@
 //! under way, goes on until it reads a line, and then prints its result.
 
 mod datagrams;
-mod delay;
 pub mod probe;
 mod raw;
 mod routes;
 mod stream;
 mod tally;
+pub mod wan;
 mod web;
 
 use std::{
@@ -60,7 +60,7 @@ enum Endpoint {
     Feed(Feed),
     Browse { to: SocketAddr, page: Page, rate: u32 },
     Saturate { to: SocketAddr, page: Page },
-    Cable { interfaces: [String; 2], delay: Duration },
+    Wan(wan::Wan),
 }
 
 /// The main function of an endpoint.
@@ -80,7 +80,7 @@ pub fn endpoint(description: &str) -> anyhow::Result<()> {
         Endpoint::Witness => raw::witness(),
         Endpoint::Browse { to, page, rate } => block_on(web::offer(to, page, rate)),
         Endpoint::Saturate { to, page } => block_on(web::saturate(to, page)),
-        Endpoint::Cable { interfaces, delay } => delay::carry(&interfaces, delay),
+        Endpoint::Wan(wan) => wan.run(),
     }
 }
 
@@ -211,8 +211,9 @@ impl Lab {
                  ip link add {far} master br0 up type veth peer name {near}; ip link set {near} up"
             ),
         )?;
-        let interfaces = [client.into(), near];
-        Ok(self.endpoint("outside", &Endpoint::Cable { interfaces, delay })?.0)
+        let port = |interface| wan::Port { interface, distance: delay / 2, is_cut: false };
+        let ports = [client.into(), near].map(port).into();
+        Ok(self.endpoint("outside", &Endpoint::Wan(wan::Wan { ports, socket: None }))?.0)
     }
 
     /// Sends an IP packet as it is.
@@ -220,9 +221,17 @@ impl Lab {
         self.endpoint(from, &Endpoint::Inject { packet: packet.into(), copies }).map(drop)
     }
 
-    /// It lives as long as the lab.
     pub(crate) fn start_feed(&self, name: &str, place: &str, feed: Feed) -> anyhow::Result<()> {
-        let description = serde_json::to_string(&Endpoint::Feed(feed))?;
+        self.keep_endpoint(name, place, &Endpoint::Feed(feed))
+    }
+
+    pub(crate) fn start_wan(&self, wan: wan::Wan) -> anyhow::Result<()> {
+        self.keep_endpoint("wan", "outside", &Endpoint::Wan(wan))
+    }
+
+    /// It lives as long as the lab.
+    fn keep_endpoint(&self, name: &str, place: &str, endpoint: &Endpoint) -> anyhow::Result<()> {
+        let description = serde_json::to_string(endpoint)?;
         self.start(
             name,
             place,
@@ -235,6 +244,9 @@ impl Lab {
     }
 
     pub fn address(&self, place: &str, family: Family) -> anyhow::Result<IpAddr> {
+        if self.plan.options.sites && place == "client" {
+            return Ok(Self::client_behind_xtr(family));
+        }
         if let Some(index) = self.plan.clients().iter().position(|&client| client == place) {
             return Ok(Plan::outside_address(2 * index as u8 + 2, family));
         }

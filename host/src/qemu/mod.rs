@@ -1,5 +1,7 @@
 //! Drives QEMU over QMP, for the moves that Segue is asked to make itself.
 
+mod fence;
+
 use std::{
     collections::HashMap,
     io::{self, ErrorKind},
@@ -47,14 +49,20 @@ impl Driver {
     pub fn start(&mut self, vm: Name, order: QemuOrder, outbox: Outbox) {
         self.busy.retain(|_, (_, task)| !task.is_finished());
         if self.busy.get(&vm).is_none_or(|(current, _)| *current != order) {
-            // A QEMU that is still being launched cannot be discarded yet.
-            let launching = self.busy.remove(&vm).filter(|(current, _)| {
-                matches!((current, &order), (QemuOrder::Listen { .. }, QemuOrder::Discard))
+            let earlier = self.busy.remove(&vm).filter(|(current, task)| match (current, &order) {
+                // A QEMU that is still being launched cannot be discarded yet.
+                (QemuOrder::Listen { .. }, QemuOrder::Discard | QemuOrder::End { .. }) => true,
+                // No migration may begin after the VM has been kept.
+                (QemuOrder::Send { .. }, QemuOrder::Keep { .. }) => {
+                    task.abort();
+                    true
+                }
+                _ => false,
             });
             let work = carry_out(self.hypervisor.clone(), vm.clone(), order.clone(), outbox);
             let task = tokio::spawn(async move {
-                if let Some((_, listen)) = launching {
-                    let _ = listen.await;
+                if let Some((_, earlier)) = earlier {
+                    let _ = earlier.await;
                 }
                 work.await;
             });
@@ -67,18 +75,26 @@ async fn carry_out(hypervisor: Arc<Hypervisor>, vm: Name, order: QemuOrder, outb
     let qmp = hypervisor.directory.join(format!("{vm}.qmp"));
     let report = |id, outcome| outbox.send(ToController::Qemu { vm: vm.clone(), id, outcome });
     let (id, result) = match order {
-        QemuOrder::Listen { id } => (
+        QemuOrder::Listen { id, fenced } => (
             id,
-            listen(&hypervisor, &vm, &qmp)
+            listen(&hypervisor, &vm, &qmp, fenced)
                 .await
                 .map(|address| report(id, QemuOutcome::Listening { address })),
         ),
-        QemuOrder::Send { id, address } => {
-            (id, send(&qmp, address, |progress| report(id, QemuOutcome::Progress(progress))).await)
+        QemuOrder::Send { id, address, fenced } => {
+            (id, send(&qmp, address, fenced, |outcome| report(id, outcome)).await)
+        }
+        QemuOrder::Keep { id, run } => {
+            let error = fence::keep(&qmp, run).await.err().map(|error| error.to_string());
+            return report(id, QemuOutcome::Settled { error });
+        }
+        QemuOrder::End { id } => {
+            quit_if(&qmp, &["inmigrate", "paused", "postmigrate"]).await;
+            return report(id, QemuOutcome::Settled { error: None });
         }
         // The task that watches the migration reports how it ends.
         QemuOrder::Cancel => return drop(execute(&qmp, "migrate_cancel", json!({})).await),
-        QemuOrder::Discard => return quit_if(&qmp, "inmigrate").await,
+        QemuOrder::Discard => return quit_if(&qmp, &["inmigrate"]).await,
     };
     if let Err(error) = result {
         report(id, QemuOutcome::Failed { error: error.to_string() });
@@ -90,7 +106,12 @@ async fn migration(qmp: &Path) -> io::Result<Value> {
 }
 
 /// Returns the address at which QEMU listens.
-async fn listen(hypervisor: &Hypervisor, vm: &Name, qmp: &Path) -> io::Result<SocketAddrV6> {
+async fn listen(
+    hypervisor: &Hypervisor,
+    vm: &Name,
+    qmp: &Path,
+    fenced: bool,
+) -> io::Result<SocketAddrV6> {
     let advise = |error| {
         io::Error::other(format!("{error}; start the destination QEMU with -incoming defer"))
     };
@@ -102,6 +123,9 @@ async fn listen(hypervisor: &Hypervisor, vm: &Name, qmp: &Path) -> io::Result<So
     };
     let address = hypervisor.address;
     if status["socket-address"].is_null() {
+        if fenced {
+            fence::hold_back(qmp).await.map_err(advise)?;
+        }
         execute(qmp, "migrate-incoming", json!({"uri": format!("tcp:[{address}]:0")}))
             .await
             .map_err(advise)?;
@@ -144,7 +168,12 @@ fn spawn_without_capabilities(command: &mut Command) -> io::Result<Child> {
     std::thread::scope(|scope| scope.spawn(spawn).join().unwrap_or(Err(ErrorKind::Other.into())))
 }
 
-async fn send(qmp: &Path, to: SocketAddrV6, progress: impl Fn(Progress)) -> io::Result<()> {
+async fn send(
+    qmp: &Path,
+    to: SocketAddrV6,
+    fenced: bool,
+    report: impl Fn(QemuOutcome),
+) -> io::Result<()> {
     let before = migration(qmp).await?;
     // A QEMU that has migrated once may have been told to run on since.
     let state = execute(qmp, "query-status", json!({})).await?;
@@ -154,7 +183,12 @@ async fn send(qmp: &Path, to: SocketAddrV6, progress: impl Fn(Progress)) -> io::
         // With a return path, "completed" means that the destination has loaded the VM.
         let capabilities = json!({"capabilities": [{"capability": "return-path", "state": true}]});
         execute(qmp, "migrate-set-capabilities", capabilities).await?;
-        execute(qmp, "migrate", json!({"uri": format!("tcp:{to}")})).await?;
+        let mut uri = format!("tcp:{to}");
+        if fenced {
+            report(QemuOutcome::Sending { was_running: state["running"] == true });
+            uri = fence::connect(qmp, to).await?;
+        }
+        execute(qmp, "migrate", json!({"uri": uri})).await?;
     }
     loop {
         match migration(qmp).await {
@@ -165,7 +199,7 @@ async fn send(qmp: &Path, to: SocketAddrV6, progress: impl Fn(Progress)) -> io::
                 if let [Some(remaining_bytes), Some(total_bytes)] =
                     ["remaining", "total"].map(|key| status["ram"][key].as_u64())
                 {
-                    progress(Progress { remaining_bytes, total_bytes });
+                    report(QemuOutcome::Progress(Progress { remaining_bytes, total_bytes }));
                 }
             }
             Ok(status) if has_left(&status) => break,
@@ -177,9 +211,12 @@ async fn send(qmp: &Path, to: SocketAddrV6, progress: impl Fn(Progress)) -> io::
                 return Err(io::Error::other(format!("QEMU's migration failed: {why}")));
             }
         }
-        sleep(POLL_INTERVAL).await;
+        sleep(if fenced { fence::POLL_INTERVAL } else { POLL_INTERVAL }).await;
     }
-    quit_if(qmp, "postmigrate").await;
+    match fenced {
+        true => report(QemuOutcome::Sent),
+        false => quit_if(qmp, &["postmigrate"]).await,
+    }
     Ok(())
 }
 
@@ -195,13 +232,13 @@ fn has_left(migration: &Value) -> bool {
     migration["status"] == "completed" && migration["downtime"].is_u64()
 }
 
-/// Ends a QEMU that is in `state`, in which it does not hold the VM.
-async fn quit_if(qmp: &Path, state: &str) {
+/// Ends a QEMU that is in one of `states`, in which it does not hold the VM.
+async fn quit_if(qmp: &Path, states: &[&str]) {
     // It may take a moment to get there, after a migration has completed.
     for _ in 0..20 {
         match execute(qmp, "query-status", json!({})).await {
             // QEMU may exit before it has answered.
-            Ok(status) if status["status"] == state => {
+            Ok(status) if states.iter().any(|&state| status["status"] == state) => {
                 return drop(execute(qmp, "quit", json!({})).await);
             }
             Ok(status) if status["status"] == "finish-migrate" => sleep(POLL_INTERVAL).await,

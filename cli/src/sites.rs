@@ -1,0 +1,50 @@
+//! `segue sites` and `segue show lisp`.
+
+use segue_api::lisp::{LispReport, Rloc};
+use serde_json::json;
+
+use crate::{
+    access::Controller,
+    output::{Output, joined, row, table},
+};
+
+fn rlocs(all: &[Rloc]) -> String {
+    joined(all.iter().map(|it| format!("{} ({}/{})", it.address, it.priority, it.weight)), "-")
+}
+
+pub async fn sites(at: Controller, output: Output) -> anyhow::Result<()> {
+    let sites = at.client()?.sites().await?;
+    output.result(&json!({"sites": sites}), || {
+        let rows = sites
+            .iter()
+            .map(|it| row![it.name, if it.connected { "yes" } else { "no" }, rlocs(&it.rlocs)]);
+        table(["site", "connected", "RLOCs (priority/weight)"], rows)
+    })
+}
+
+pub fn show(report: &LispReport, output: Output) -> anyhow::Result<()> {
+    output.result(report, || {
+        let database = report.database.iter().map(|it| {
+            let state = match (it.here, it.registered) {
+                (true, true) => "registered",
+                (true, false) => "not registered",
+                (false, _) => "in another site",
+            };
+            row![it.prefix, state, rlocs(&it.rlocs), it.clients.len()]
+        });
+        let cache = report.cache.iter().map(|it| {
+            row![it.prefix, it.action, rlocs(&it.rlocs), format!("{} s", it.expires_in_s)]
+        });
+        let counts =
+            [("received", &report.received), ("sent", &report.sent), ("ignored", &report.ignored)];
+        let counts = counts
+            .iter()
+            .flat_map(|(fate, all)| all.iter().map(move |(of, count)| row![fate, of, count]));
+        [
+            table(["VM prefix", "state", "RLOCs (priority/weight)", "clients"], database),
+            table(["cached", "action", "RLOCs (priority/weight)", "expires in"], cache),
+            table(["messages", "", "count"], counts),
+        ]
+        .join("\n\n")
+    })
+}

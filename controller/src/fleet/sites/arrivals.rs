@@ -1,0 +1,212 @@
+//! A move from another site, as its destination sees it. It never ends one by itself: what goes
+//! wrong here is told to the source, which may have committed already.
+
+use segue_api::{
+    Declaration, Mode, Move, Name, Packets, Phase, Role,
+    link::{Order, PortState, QemuOrder},
+    lisp::{Crossing, Rloc, Stage},
+    sites::{Arrival, ArrivalState, Departure},
+};
+
+use crate::fleet::{
+    Fleet, Tracked,
+    records::{CANCELLED, PATIENCE},
+    shortened,
+    stored::Abroad,
+};
+
+impl Tracked {
+    pub(super) fn arrival(&self) -> Option<Arrival> {
+        let phase = self.record().filter(|record| record.from_site.is_some())?.phase;
+        let errand = self.errand.as_deref();
+        let state = match (
+            phase,
+            errand.and_then(|it| it.trouble.clone()),
+            errand.and_then(|it| it.listening),
+        ) {
+            (_, Some(error), _) => ArrivalState::Troubled { error },
+            (Phase::Transferring, _, Some(address)) => ArrivalState::Listening { address },
+            (Phase::Transferring, ..) => ArrivalState::Prepared,
+            _ => ArrivalState::Working,
+        };
+        Some(Arrival { id: self.stored.abroad.as_ref()?.id, state })
+    }
+}
+
+impl Fleet {
+    /// Begins the move, or says how it has ended, unless it is known.
+    pub(super) fn consider(&mut self, site: &Name, departure: &Departure, rlocs: &[Rloc]) {
+        let known = self.vms.get(&departure.vm.name).map(|vm| &vm.stored);
+        let abroad = known.and_then(|it| it.abroad.as_ref()).filter(|it| it.site == *site);
+        // That is this move, or else one that is about to end.
+        let is_busy = abroad.is_some() && known.is_some_and(|it| it.is_crossing());
+        if is_busy || self.peers[site].concluded.contains_key(&departure.id) {
+            return;
+        }
+        let error = match departure.phase {
+            Phase::Preparing => match self.admit_arrival(site, departure, rlocs) {
+                Ok(()) => return,
+                Err(error) => Some(error),
+            },
+            Phase::Committing if known.is_some_and(|it| it.location.is_some() && !it.is_away()) => {
+                None
+            }
+            _ => Some("it no longer expects the VM".into()),
+        };
+        let ended = ArrivalState::Ended { packets: Packets::default(), pause_ms: None, error };
+        self.peers
+            .entry(site.clone())
+            .and_modify(|peer| _ = peer.concluded.insert(departure.id, ended));
+    }
+
+    fn admit_arrival(
+        &mut self,
+        site: &Name,
+        departure: &Departure,
+        rlocs: &[Rloc],
+    ) -> Result<(), String> {
+        let Departure { id, vm, from, to, mode, key, .. } = departure.clone();
+        let known = self.vms.get(&vm.name).map(|known| &known.stored);
+        if known.is_some_and(|it| it.location.is_some() && !it.is_away()) {
+            return Err(format!("it has a VM of its own called {}", vm.name));
+        }
+        self.require(Role::Host, &to).map_err(|error| error.to_string())?;
+        let gateway = self.gateway_for(&vm)?;
+        if let Some(moving) = known.and_then(|it| it.moving.as_ref()) {
+            return Err(format!("its move {} of the VM has not ended", moving.record.id.0));
+        }
+        let trial = Declaration { vms: vec![vm.clone()], dry_run: true, ..Declaration::default() };
+        self.apply(trial).map_err(|error| error.to_string())?;
+
+        let xtrs = self.xtrs().map(|(_, xtr)| xtr.address).collect();
+        let crossing = Crossing {
+            stage: Stage::Coming,
+            rlocs: rlocs.into(),
+            xtrs,
+            key,
+            relays: mode != Mode::Reactive,
+        };
+        self.enrol(vm, |fleet, vm| {
+            fleet.open_record(vm, from, to.clone(), mode);
+            vm.stored.moving.iter_mut().for_each(|it| it.record.from_site = Some(site.clone()));
+            vm.stored.abroad =
+                Some(Box::new(Abroad { site: site.clone(), id, gateway, crossing, until_us: 0 }));
+            fleet.enter(vm, Phase::Preparing);
+            fleet.cross(vm, Stage::Coming, to);
+        });
+        Ok(())
+    }
+
+    /// Takes one step. False if there is none to take.
+    pub(in crate::fleet) fn advance_arrival(&mut self, vm: &mut Tracked) -> bool {
+        let (Some(moving), Some(abroad)) = (vm.stored.moving.clone(), vm.stored.abroad.clone())
+        else {
+            return false;
+        };
+        let Move { id, to, phase, ref phases, .. } = moving.record;
+        let is_overdue = self.has_passed(phases.last().map_or(0, |it| it.at_us), PATIENCE);
+        let is_counted = vm.awaited.is_empty() && vm.uncounted.is_empty();
+        match phase {
+            Phase::Committing => {
+                self.have_done(vm, &to, QemuOrder::Keep { id, run: !moving.stays_paused });
+                let running = self.sighting(vm, &to).filter(|it| it.state == PortState::Running);
+                let pause = running
+                    .zip(moving.paused_us)
+                    .map(|(it, from_us)| it.since_us.saturating_sub(from_us));
+                let is_timed = pause.is_some() || moving.paused_us.is_none() || moving.stays_paused;
+                let Some(error) =
+                    vm.errand().settled.clone().filter(|_| (is_counted && is_timed) || is_overdue)
+                else {
+                    return false;
+                };
+                vm.stored
+                    .moving
+                    .iter_mut()
+                    .for_each(|it| it.record.pause_ms = pause.map(|us| us / 1000));
+                self.conclude(vm, &abroad, error);
+            }
+            Phase::Aborting => {
+                // Where the source's word never came, this QEMU may be the one to keep.
+                if self.peers.contains_key(&abroad.site) {
+                    let order =
+                        if moving.appeared { QemuOrder::End { id } } else { QemuOrder::Discard };
+                    self.have_done(vm, &to, order);
+                }
+                let has_ended = vm.errand().settled.is_some() || !moving.appeared;
+                if !(is_overdue || (is_counted && has_ended)) {
+                    return false;
+                }
+                self.conclude(vm, &abroad, None);
+            }
+            _ => return self.follow_source(vm, &abroad, to, phase),
+        }
+        true
+    }
+
+    fn follow_source(&mut self, vm: &mut Tracked, abroad: &Abroad, to: Name, phase: Phase) -> bool {
+        let (site, peer) = (&abroad.site, self.peers.get(&abroad.site));
+        let heard = peer.and_then(|peer| peer.heard.as_ref());
+        let told = heard.and_then(|it| it.departures.iter().find(|it| it.id == abroad.id)).cloned();
+        // The source lists a move that it has committed until this site has answered.
+        let error = match &told {
+            Some(Departure { phase: Phase::Aborting, error, .. }) => {
+                Some(shortened(error.as_deref().unwrap_or(CANCELLED)))
+            }
+            None if peer.is_none() => Some(format!("{site} is no longer paired")),
+            None if heard.is_some_and(|it| it.revision.0 >= abroad.id.0) => {
+                Some(format!("{site} has given the move up"))
+            }
+            _ => None,
+        };
+        let Some(moving) = &mut vm.stored.moving else { return false };
+        let (id, appeared) = (moving.record.id, moving.appeared);
+        if error.is_some() {
+            moving.record.error = error;
+            self.settle(vm, Phase::Aborting, Stage::Away, to);
+            return true;
+        }
+        if let Some(Departure { phase: Phase::Committing, paused_us, stays_paused, .. }) = told {
+            (moving.paused_us, moving.stays_paused) = (paused_us, stays_paused);
+            self.settle(vm, Phase::Committing, Stage::Here, to);
+            return true;
+        }
+
+        let away = [&to, &abroad.gateway].into_iter().find(|node| self.is_away_for(node, PATIENCE));
+        let has_gone = appeared && self.port(vm, &to) == Some(PortState::Absent);
+        let trouble = (vm.cancelled.then(|| CANCELLED.into()))
+            .or_else(|| away.map(|node| format!("{node} is not connected")))
+            .or_else(|| has_gone.then(|| format!("the QEMU on {to} went away")))
+            .or_else(|| vm.refusal.clone());
+        vm.errand().trouble = vm.errand().trouble.take().or(trouble);
+        if let Some(Departure { rate, .. }) = told
+            && std::mem::replace(&mut vm.errand().rate, rate) != rate
+        {
+            self.order(vm, &to, Order::Expect { rate });
+        }
+        match phase {
+            _ if vm.errand().trouble.is_some() => return false,
+            Phase::Preparing if !vm.awaited.is_empty() => return false,
+            Phase::Preparing if vm.unspread => self.spread(vm),
+            Phase::Preparing => self.enter(vm, Phase::Transferring),
+            _ => {
+                if vm.errand().ordered.is_none() {
+                    self.order(vm, &to, Order::Admit);
+                }
+                self.have_done(vm, &to, QemuOrder::Listen { id, fenced: true });
+                return false;
+            }
+        }
+        true
+    }
+
+    fn conclude(&mut self, vm: &mut Tracked, abroad: &Abroad, error: Option<String>) {
+        let (packets, pause_ms) =
+            vm.record().map(|it| (it.packets, it.pause_ms)).unwrap_or_default();
+        let failure = vm.record().and_then(|it| it.error.clone()).or(error.clone());
+        let ended = ArrivalState::Ended { packets, pause_ms, error: failure };
+        self.peers
+            .entry(abroad.site.clone())
+            .and_modify(|peer| _ = peer.concluded.insert(abroad.id, ended));
+        self.finish(vm, error);
+    }
+}

@@ -1,0 +1,250 @@
+//! A move to another site, as its source sees it.
+
+use std::time::Duration;
+
+use segue_api::{
+    Location, Mode, Move, MoveId, MoveRequest, Name, Phase, Role,
+    link::{HEARTBEAT, PortState, QemuOrder},
+    lisp::{Crossing, Key, Stage},
+    sites::{ArrivalState, Departure, MAX_DEPARTURES},
+};
+
+use crate::fleet::{
+    Error, Fleet, Tracked,
+    records::{CANCELLED, PATIENCE},
+    shortened, some_of,
+    stored::{Abroad, Moving},
+};
+
+/// For the other site to put the location in force.
+const PREPARING: Duration = Duration::from_secs(30);
+
+impl Tracked {
+    pub(super) fn departure(&self) -> Option<Departure> {
+        let Moving { record, paused_us, stays_paused, .. } = self.stored.moving.as_deref()?;
+        record.to_site.as_ref()?;
+        Some(Departure {
+            id: record.id,
+            vm: self.stored.vm.clone(),
+            from: record.from.clone(),
+            to: record.to.clone(),
+            mode: record.mode,
+            phase: record.phase,
+            key: self.stored.abroad.as_ref()?.crossing.key.clone(),
+            rate: self.errand.as_ref().map_or(0, |errand| errand.rate),
+            paused_us: *paused_us,
+            stays_paused: *stays_paused,
+            error: record.error.clone(),
+        })
+    }
+}
+
+impl Fleet {
+    /// `key` is a random one.
+    pub fn start_departure(
+        &mut self,
+        site: Name,
+        request: MoveRequest,
+        key: Key,
+    ) -> Result<Move, Error> {
+        let MoveRequest { vm: name, to, mode, prepare_only, .. } = request;
+        let (vm, refuse) = (self.tracked(&name)?, |why| Err(Error::Conflict(why)));
+        if prepare_only {
+            let why = "Segue must drive QEMU in a move between sites, to keep the VM from running in both";
+            return Err(Error::Invalid(why.into()));
+        }
+        let Some(status) = self.sites().into_iter().find(|it| it.name == site) else {
+            let found = some_of(self.peers.keys());
+            return Err(Error::NotFound(format!(
+                "no site called {site} is paired (found: {found})"
+            )));
+        };
+        let from = self.resting_place(vm)?;
+        self.require(Role::Host, &from)?;
+        let gateway = self.gateway_for(&vm.stored.vm).map_err(Error::Conflict)?;
+        if !status.connected {
+            return refuse(format!(
+                "the controller of {site} is not being heard; its log and this one's say why"
+            ));
+        } else if !self.shares_a_family(&status.rlocs) {
+            return refuse(format!(
+                "{site} has no connected gateway with an RLOC of a family that ours have"
+            ));
+        } else if self.crossing_with(&site).filter_map(Tracked::departure).count() >= MAX_DEPARTURES
+        {
+            return refuse(format!("the limit is {MAX_DEPARTURES} moves at once to one site"));
+        }
+
+        let xtrs = self.xtrs().map(|(_, xtr)| xtr.address).collect();
+        let crossing = Crossing {
+            stage: Stage::Here,
+            rlocs: status.rlocs,
+            xtrs,
+            key,
+            relays: mode != Mode::Reactive,
+        };
+        let id = MoveId(self.revision.0 + 1);
+        self.update(&name, |fleet, vm| {
+            let stays_paused = fleet.port(vm, &from) != Some(PortState::Running);
+            fleet.open_record(vm, from, to, mode);
+            fleet.next_revision();
+            for moving in vm.stored.moving.iter_mut() {
+                (moving.record.to_site, moving.stays_paused) = (Some(site.clone()), stays_paused);
+            }
+            vm.stored.abroad = Some(Box::new(Abroad { site, id, gateway, crossing, until_us: 0 }));
+            fleet.enter(vm, Phase::Preparing);
+        });
+        self.record(id)
+    }
+
+    /// Takes one step. False if there is none to take.
+    pub(in crate::fleet) fn advance_departure(&mut self, vm: &mut Tracked) -> bool {
+        let (Some(moving), Some(abroad)) = (vm.stored.moving.clone(), vm.stored.abroad.clone())
+        else {
+            return false;
+        };
+        let Move { id, from, phase, ref phases, .. } = moving.record;
+        let heard = self.peers.get(&abroad.site).and_then(|peer| peer.heard.as_ref());
+        let answer = heard.and_then(|it| it.arrivals.iter().find(|arrival| arrival.id == id));
+        let answer = answer.map_or(ArrivalState::Working, |arrival| arrival.state.clone());
+        let is_overdue = self.has_passed(phases.last().map_or(0, |it| it.at_us), PATIENCE);
+        let is_counted = (vm.awaited.is_empty() && vm.uncounted.is_empty()) || is_overdue;
+
+        if matches!(phase, Phase::Preparing | Phase::Transferring) {
+            let stopped = self.sighting(vm, &from).filter(|it| it.state == PortState::Stopped);
+            let paused_us = stopped.map(|report| report.since_us);
+            vm.stored.moving.iter_mut().for_each(|moving| moving.paused_us = paused_us);
+            if let Some(error) = self.obstacle(vm, &abroad, &from, &answer) {
+                vm.stored.moving.iter_mut().for_each(|it| it.record.error = Some(error.clone()));
+                self.settle(vm, Phase::Aborting, Stage::Here, from);
+                return true;
+            }
+        }
+        match (phase, answer) {
+            // Nothing may be relayed before the other site holds it.
+            (Phase::Preparing, ArrivalState::Working) => return false,
+            (Phase::Preparing, _) if abroad.crossing.stage == Stage::Here => {
+                self.cross(vm, Stage::Leaving, from)
+            }
+            (Phase::Preparing, _) if vm.awaited.is_empty() && vm.unspread => self.spread(vm),
+            (Phase::Preparing, _) if vm.awaited.is_empty() => self.enter(vm, Phase::Transferring),
+            (Phase::Transferring, _) if vm.errand().sent => {
+                self.settle(vm, Phase::Committing, Stage::Away, from)
+            }
+            (Phase::Transferring, ArrivalState::Listening { address }) => {
+                self.have_done(vm, &from, QemuOrder::Send { id, address, fenced: true });
+                return false;
+            }
+            (Phase::Committing, _) if !self.peers.contains_key(&abroad.site) => {
+                let site = &abroad.site;
+                self.finish(
+                    vm,
+                    Some(format!(
+                        "{site} is no longer paired; the old QEMU is left paused on {from}"
+                    )),
+                )
+            }
+            // The old QEMU is all there is of the VM until the new one is known to have it.
+            (Phase::Committing, ArrivalState::Ended { error: Some(error), .. }) => {
+                let (site, error) = (&abroad.site, shortened(&error));
+                self.finish(
+                    vm,
+                    Some(format!("{site}: {error}; the old QEMU is left paused on {from}")),
+                )
+            }
+            (Phase::Committing, ended @ ArrivalState::Ended { .. }) => {
+                self.have_done(vm, &from, QemuOrder::End { id });
+                if !(is_counted
+                    && (vm.errand().settled.is_some() || self.is_away_for(&from, PATIENCE)))
+                {
+                    return false;
+                }
+                self.close_departure(vm, ended);
+            }
+            (Phase::Aborting, answer) => {
+                // However long its host is away, a guest that was paused must be told to run again.
+                let may_be_paused = phases.iter().any(|it| it.phase == Phase::Transferring);
+                if may_be_paused {
+                    self.have_done(vm, &from, QemuOrder::Keep { id, run: !moving.stays_paused });
+                }
+                let has_ended = is_overdue || matches!(answer, ArrivalState::Ended { .. });
+                if !(is_counted && has_ended && (vm.errand().settled.is_some() || !may_be_paused)) {
+                    return false;
+                }
+                self.close_departure(vm, answer);
+            }
+            _ => return false,
+        }
+        true
+    }
+
+    /// Why a move that is not yet decided must be given up. That is safe at any time.
+    fn obstacle(
+        &self,
+        vm: &Tracked,
+        abroad: &Abroad,
+        from: &Name,
+        answer: &ArrivalState,
+    ) -> Option<String> {
+        let (site, errand, record) = (&abroad.site, vm.errand.as_deref(), vm.record()?);
+        // A VM that is given to a controller which is not there stays paused until that returns.
+        let patience = if errand.is_some_and(|it| it.sent) { 2 * HEARTBEAT } else { PATIENCE };
+        let away =
+            [from, &abroad.gateway].into_iter().find(|node| self.is_away_for(node, PATIENCE));
+        let began_us = record.phases.first().map_or(0, |it| it.at_us);
+        Some(match answer {
+            _ if vm.cancelled => CANCELLED.into(),
+            ArrivalState::Troubled { error } | ArrivalState::Ended { error: Some(error), .. } => {
+                format!("{site}: {}", shortened(error))
+            }
+            ArrivalState::Ended { .. } => format!("{site} has lost track of the move"),
+            _ if self
+                .peers
+                .get(site)
+                .is_none_or(|peer| self.has_passed(peer.heard_us, patience)) =>
+            {
+                format!("{site} cannot be reached")
+            }
+            _ if self.port(vm, from) == Some(PortState::Absent) => {
+                format!("there is no QEMU on {from}")
+            }
+            _ if record.phase == Phase::Preparing && self.has_passed(began_us, PREPARING) => {
+                format!("{site} has not answered")
+            }
+            _ => (away.map(|node| format!("{node} is not connected")))
+                .or_else(|| vm.refusal.clone())
+                .or_else(|| errand?.trouble.clone())?,
+        })
+    }
+
+    pub(super) fn settle(&mut self, vm: &mut Tracked, phase: Phase, stage: Stage, host: Name) {
+        self.enter(vm, phase);
+        self.cross(vm, stage, host);
+        self.count(vm);
+    }
+
+    fn close_departure(&mut self, vm: &mut Tracked, answer: ArrivalState) {
+        if let (Some(moving), ArrivalState::Ended { packets, pause_ms, .. }) =
+            (&mut vm.stored.moving, answer)
+        {
+            (moving.record.packets, moving.record.pause_ms) =
+                (moving.record.packets.plus(packets), pause_ms);
+        }
+        self.finish(vm, None);
+    }
+
+    /// The host of a VM that is free to move.
+    pub(in crate::fleet) fn resting_place(&self, vm: &Tracked) -> Result<Name, Error> {
+        let name = &vm.stored.vm.name;
+        Err(Error::Conflict(match (vm.record(), vm.stored.other_site(), &vm.stored.location) {
+            (Some(record), ..) => {
+                format!("{name} is already moving to {} (move {})", record.ends()[1], record.id.0)
+            }
+            (_, Some(abroad), _) => {
+                format!("{name} is in {}; ask that site's controller", abroad.site)
+            }
+            (.., Some(Location::Running { host })) => return Ok(host.clone()),
+            _ => format!("{name} has not started on any host"),
+        }))
+    }
+}

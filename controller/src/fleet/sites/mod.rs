@@ -1,0 +1,266 @@
+//! Moves between sites. In the VM's location a gateway stands for the other site, so hosts do what
+//! they do in any move.
+//!
+//! The source site alone decides the outcome, and stores it before anyone hears of it. Neither QEMU
+//! runs the VM after the transfer until it is told to, so a cut never leaves two that do.
+
+mod arrivals;
+mod departures;
+#[cfg(test)]
+mod simulation;
+
+use std::{collections::BTreeMap, net::SocketAddrV6};
+
+use segue_api::{
+    Location, MoveId, Name, Vm,
+    link::{Order, QemuOrder, QemuOutcome, SILENCE},
+    lisp::{MAX_RLOCS, Rloc, Stage, Xtr},
+    sites::{Arrival, ArrivalState, MAX_DEPARTURES, SiteStatus, Statement},
+};
+
+use super::{
+    Fleet, Tracked, shortened,
+    stored::{Abroad, Record},
+};
+
+/// A paired site.
+#[derive(Default)]
+pub struct Peer {
+    heard: Option<Statement>,
+    /// When that was, or else when this controller began.
+    heard_us: u64,
+    said: Statement,
+    /// The answers to those of its departures that are over here.
+    concluded: BTreeMap<MoveId, ArrivalState>,
+}
+
+/// What this site's host has been told in a move between sites, and has answered.
+#[derive(Default)]
+pub struct Errand {
+    pub ordered: Option<QemuOrder>,
+    pub rate: u32,
+    listening: Option<SocketAddrV6>,
+    sent: bool,
+    /// With the error, if the last order could not be carried out.
+    settled: Option<Option<String>>,
+    trouble: Option<String>,
+}
+
+impl Record {
+    /// The other site has the VM, and this one only relays.
+    pub(super) fn is_away(&self) -> bool {
+        self.abroad.as_ref().is_some_and(|abroad| abroad.crossing.stage == Stage::Away)
+    }
+
+    pub(super) fn is_crossing(&self) -> bool {
+        let record = self.moving.as_ref().map(|moving| &moving.record);
+        record.is_some_and(|record| record.from_site.is_some() || record.to_site.is_some())
+    }
+
+    /// The other site, while it still has to do with the VM.
+    pub(super) fn other_site(&self) -> Option<&Abroad> {
+        self.abroad.as_deref().filter(|_| self.is_away() || self.is_crossing())
+    }
+}
+
+impl Tracked {
+    pub(super) fn errand(&mut self) -> &mut Errand {
+        self.errand.get_or_insert_default()
+    }
+
+    pub(super) fn errand_reported(&mut self, host: &Name, id: MoveId, outcome: QemuOutcome) {
+        let moving = self.stored.moving.as_mut();
+        let Some(moving) =
+            moving.filter(|it| it.record.id == id && it.hosts().any(|own| own == host))
+        else {
+            return;
+        };
+        match outcome {
+            QemuOutcome::Sending { was_running } => moving.stays_paused = !was_running,
+            QemuOutcome::Progress(progress) => self.progress = Some(progress),
+            QemuOutcome::Listening { address } => {
+                moving.appeared = true;
+                self.errand().listening = Some(address);
+            }
+            QemuOutcome::Sent => self.errand().sent = true,
+            QemuOutcome::Settled { error } => {
+                self.errand().settled = Some(error.as_deref().map(shortened))
+            }
+            QemuOutcome::Failed { error } => {
+                _ = self.errand().trouble.get_or_insert(shortened(&error))
+            }
+        }
+    }
+}
+
+impl Fleet {
+    pub fn pair(&mut self, sites: impl IntoIterator<Item = Name>) {
+        let peer = |site| (site, Peer { heard_us: self.now_us, ..Peer::default() });
+        self.peers = sites.into_iter().map(peer).collect();
+    }
+
+    pub fn sites(&self) -> Vec<SiteStatus> {
+        let status = |(name, peer): (&Name, &Peer)| SiteStatus {
+            name: name.clone(),
+            connected: peer.heard.is_some() && !self.has_passed(peer.heard_us, SILENCE),
+            rlocs: peer.heard.iter().flat_map(|it| it.rlocs.clone()).collect(),
+        };
+        self.peers.iter().map(status).collect()
+    }
+
+    pub fn hear(&mut self, site: &Name, statement: Statement) {
+        let Some(peer) = self.peers.get(site) else { return };
+        // One from an earlier connection may come late. After a silence, its store may be a new one.
+        let is_stale = peer.heard.as_ref().is_some_and(|old| statement.revision < old.revision);
+        if (is_stale && !self.has_passed(peer.heard_us, SILENCE))
+            || statement.departures.len() > MAX_DEPARTURES
+            || statement.rlocs.len() > MAX_RLOCS
+        {
+            return;
+        }
+        self.peers.entry(site.clone()).and_modify(|peer| {
+            peer.concluded.retain(|&id, _| statement.departures.iter().any(|it| it.id == id));
+            (peer.heard, peer.heard_us) = (Some(statement.clone()), self.now_us);
+        });
+        for name in self.crossing_with(site).map(|vm| vm.stored.vm.name.clone()).collect::<Vec<_>>()
+        {
+            self.update(&name, |_, _| {});
+        }
+        statement.departures.iter().for_each(|it| self.consider(site, it, &statement.rlocs));
+    }
+
+    fn crossing_with(&self, site: &Name) -> impl Iterator<Item = &Tracked> {
+        let all = self.abroad.iter().filter_map(|name| self.vms.get(name)).map(Box::as_ref);
+        all.filter(move |vm| {
+            vm.stored.is_crossing() && vm.stored.abroad.iter().any(|it| it.site == *site)
+        })
+    }
+
+    /// Those that have changed.
+    pub(super) fn statements(&mut self) -> Vec<(Name, Statement)> {
+        let rlocs = |fleet: &Self| fleet.xtrs().next().map(|(_, xtr)| xtr.rlocs.clone());
+        let changed = self.peers.iter().filter_map(|(site, peer)| {
+            let concluded =
+                peer.concluded.iter().map(|(&id, state)| Arrival { id, state: state.clone() });
+            let statement = Statement {
+                revision: peer.said.revision,
+                rlocs: rlocs(self).unwrap_or_default(),
+                departures: self.crossing_with(site).filter_map(Tracked::departure).collect(),
+                arrivals: self
+                    .crossing_with(site)
+                    .filter_map(Tracked::arrival)
+                    .chain(concluded)
+                    .collect(),
+            };
+            // A controller that has just begun must say that the moves which it lacks have ended.
+            let is_first = peer.said.revision.0 == 0 && self.revision.0 > 0;
+            (statement != peer.said || is_first)
+                .then(|| (site.clone(), Statement { revision: self.revision, ..statement }))
+        });
+        let changed: Vec<_> = changed.collect();
+        for (site, statement) in &changed {
+            self.peers.entry(site.clone()).and_modify(|peer| peer.said = statement.clone());
+        }
+        changed
+    }
+
+    /// The connected gateways that speak LISP.
+    fn xtrs(&self) -> impl Iterator<Item = (&Name, &Xtr)> {
+        self.gateways.iter().filter_map(|name| Some((name, self.members.get(name)?.xtr.as_ref()?)))
+    }
+
+    /// The gateway that stands for another site in the VM's location.
+    fn gateway_for(&self, vm: &Vm) -> Result<Name, String> {
+        if vm.network != segue_api::Network::default_name() {
+            return Err(format!(
+                "{} is in network {}; only the default network spans sites",
+                vm.name, vm.network
+            ));
+        }
+        let serves = |name: &&Name| {
+            let all = &self.members[*name].node.vm_prefixes;
+            vm.prefixes()
+                .all(|own| all.iter().any(|it| it.contains(own.first()) && it.contains(own.last())))
+        };
+        self.xtrs().map(|(name, _)| name).find(serves).cloned().ok_or_else(|| {
+            format!("no connected gateway has a [lisp] table and the addresses of {} in its vm_prefixes", vm.name)
+        })
+    }
+
+    fn shares_a_family(&self, theirs: &[Rloc]) -> bool {
+        let mut ours = self.xtrs().flat_map(|(_, xtr)| &xtr.rlocs);
+        ours.any(|own| theirs.iter().any(|it| it.address.is_ipv4() == own.address.is_ipv4()))
+    }
+
+    /// Sets the VM's location to match `stage`. `host` is this site's.
+    fn cross(&mut self, vm: &mut Tracked, stage: Stage, host: Name) {
+        let (Some(abroad), Some(moving)) = (&mut vm.stored.abroad, &vm.stored.moving) else {
+            return;
+        };
+        abroad.crossing.stage = stage;
+        abroad.until_us = self.now_us + self.relay.as_micros() as u64;
+        let (gateway, mode) = (abroad.gateway.clone(), moving.record.mode);
+        let location = match stage {
+            Stage::Here => Location::Running { host },
+            Stage::Leaving => Location::Moving { from: host, to: gateway, mode },
+            Stage::Away => Location::Running { host: gateway },
+            Stage::Coming => Location::Moving { from: gateway, to: host, mode },
+        };
+        self.relocate(vm, Some(location));
+    }
+
+    /// Gives the order, unless the host has had it on this connection.
+    fn have_done(&mut self, vm: &mut Tracked, host: &Name, order: QemuOrder) {
+        if vm.errand().ordered.replace(order.clone()).as_ref() != Some(&order) {
+            self.order(vm, host, Order::Qemu(order));
+        }
+    }
+
+    /// For a VM that is away: finds another gateway if its own has gone.
+    pub(super) fn keep_relaying(&mut self, vm: &mut Tracked) -> bool {
+        let abroad = vm.stored.abroad.as_mut().filter(|it| !self.is_connected(&it.gateway));
+        let Some((abroad, Ok(host))) = abroad.map(|it| (it, self.gateway_for(&vm.stored.vm)))
+        else {
+            return false;
+        };
+        abroad.gateway = host.clone();
+        self.relocate(vm, Some(Location::Running { host }));
+        true
+    }
+
+    /// Forgets the VMs that have been away for the time of a relay.
+    pub(super) fn tick_sites(&mut self) {
+        let away = self.abroad.iter().filter_map(|name| self.vms.get(name)).map(|vm| &vm.stored);
+        let due = away.filter(|it| it.moving.is_none()).filter_map(|record| {
+            let abroad = record.abroad.as_ref()?;
+            let is_over = abroad.until_us <= self.now_us;
+            (is_over || !self.is_connected(&abroad.gateway))
+                .then(|| (record.vm.name.clone(), is_over))
+        });
+        for (name, is_over) in due.collect::<Vec<_>>() {
+            if is_over { self.deregister(&name) } else { self.update(&name, |_, _| {}) }
+        }
+    }
+
+    /// Deals with the removal of a node that the VM's location names.
+    pub(super) fn evict_abroad(&mut self, vm: &mut Tracked, node: &Name) {
+        match &mut vm.stored.abroad {
+            Some(abroad) if abroad.crossing.stage == Stage::Coming => {
+                (abroad.crossing.stage, abroad.until_us) = (Stage::Away, 0)
+            }
+            Some(abroad) if abroad.crossing.stage == Stage::Away => {}
+            _ => vm.stored.abroad = None,
+        }
+        self.relocate(vm, None);
+        self.finish(vm, Some(format!("{node} was removed")));
+    }
+
+    /// A move that the gateway stands in.
+    pub(super) fn crossing_by(&self, gateway: &Name) -> Option<MoveId> {
+        let mut all = self.abroad.iter().filter_map(|name| self.vms.get(name));
+        all.find_map(|vm| {
+            vm.record().filter(|_| vm.stored.abroad.iter().any(|it| it.gateway == *gateway))
+        })
+        .map(|it| it.id)
+    }
+}

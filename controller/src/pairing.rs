@@ -1,0 +1,77 @@
+//! The connections to other sites' controllers. On the one that it dials, a controller sends its
+//! statements, and gets a line back for each.
+
+use std::{convert::Infallible, time::Duration};
+
+use anyhow::Context;
+use segue_api::{
+    Name,
+    client::Client,
+    link::{self, Lines},
+    sites::Statement,
+};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    sync::watch,
+    time::{sleep, timeout},
+};
+
+use crate::shell::Shell;
+
+const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
+const MAX_STATEMENT_BYTES: usize = 4 << 20;
+
+pub async fn speak(site: Name, client: Client, mut statements: watch::Receiver<Statement>) {
+    let mut last_complaint = String::new();
+    loop {
+        let Err(error) = converse(&client, &mut statements).await;
+        let complaint = format!("{error:#}");
+        if complaint != last_complaint {
+            tracing::warn!(%site, "out of touch: {complaint}");
+            last_complaint = complaint;
+        }
+        sleep(REDIAL_INTERVAL).await;
+    }
+}
+
+async fn converse(
+    client: &Client,
+    statements: &mut watch::Receiver<Statement>,
+) -> anyhow::Result<Infallible> {
+    let (reader, mut writer) = tokio::io::split(timeout(link::SILENCE, client.pair()).await??);
+    let write = async {
+        loop {
+            let statement = statements.borrow_and_update().clone();
+            link::write_line(&mut writer, &statement).await?;
+            timeout(link::HEARTBEAT, statements.changed()).await.unwrap_or(Ok(()))?;
+        }
+    };
+    let read = async {
+        let mut lines = Lines::new(reader, 64);
+        loop {
+            timeout(link::SILENCE, lines.next::<()>()).await.context("it has fallen silent")??;
+        }
+    };
+    tokio::select! {
+        result = read => result,
+        result = write => result,
+    }
+}
+
+pub async fn listen(
+    shell: &Shell,
+    site: &Name,
+    stream: impl AsyncRead + AsyncWrite,
+) -> anyhow::Result<Infallible> {
+    let (reader, mut writer) = tokio::io::split(stream);
+    let mut lines = Lines::new(reader, MAX_STATEMENT_BYTES);
+    loop {
+        let statement =
+            timeout(link::SILENCE, lines.next()).await.context("it has fallen silent")??;
+        shell.with(|term| {
+            term.fleet.hear(site, statement);
+            Ok(())
+        })?;
+        timeout(link::SILENCE, link::write_line(&mut writer, &())).await??;
+    }
+}

@@ -1,0 +1,35 @@
+//! A gateway's graph: the shared router, the way out, and LISP's two ends.
+
+use segue_forwarder::{
+    graph::{Done, Graph, Target},
+    nodes::Router,
+    plane::Plane,
+};
+
+use crate::{
+    exit::{self, Exit},
+    lisp::nodes::{Decap, Encap, MappingQueues, encap},
+};
+
+pub fn graph() -> Graph<Plane> {
+    let (mut decap, mut way_out) = (None, None);
+    let mut router =
+        Router::around(&mut |graph| decap.insert(graph.add(Decap)).input, &mut |graph| {
+            way_out.insert((graph.add(Exit), graph.add(Encap))).0.input
+        });
+    let (decap, (exit, encap)) = decap.zip(way_out).expect("the router adds a role's nodes");
+    let Router { ref mut builder, edge, steer, lookup, .. } = router;
+    builder.wire(decap, |Done::Done| edge);
+    builder.wire(exit, |next| match next {
+        exit::Next::Steer => steer,
+        exit::Next::Lookup => lookup,
+        exit::Next::Lisp => encap.input,
+    });
+    builder.wire(encap, |next| match next {
+        encap::Next::Steer => steer,
+        encap::Next::Lookup => lookup,
+        encap::Next::Waiting => Target::DONE,
+    });
+    builder.source("mapping-queues", MappingQueues, encap.input);
+    router.with_outside()
+}

@@ -1,0 +1,41 @@
+//! The gateway as a LISP xTR: the nodes that make and end tunnels, the control plane without I/O,
+//! and the shell that gives that its sockets.
+
+pub mod config;
+pub(crate) mod nodes;
+mod shell;
+pub mod xtr;
+
+use std::net::Ipv6Addr;
+
+use segue_api::lisp::{Crossing, Rloc};
+use segue_forwarder::plane::{Detour, Way};
+
+pub(crate) use self::shell::Lisp;
+
+/// The tunnels to the best of `rlocs` that can be reached from `own`.
+pub fn way(rlocs: &[Rloc], own: &[Ipv6Addr]) -> Way {
+    let usable = rlocs.iter().map(|it| (segue_api::mapped(it.address), it)).filter(|(ip, it)| {
+        it.priority != Rloc::UNUSABLE
+            && segue_api::is_routable(*ip)
+            && !own.contains(ip)
+            && own.iter().any(|&own| segue_api::is_ipv4(own) == it.address.is_ipv4())
+    });
+    let Some(priority) = usable.clone().map(|(_, it)| it.priority).min() else { return Way::Drop };
+    let best = usable.filter(|(_, it)| it.priority == priority);
+    // Where all weights are zero, the shares are equal (RFC 9301, section 5.4).
+    let (least, mut sum) = (best.clone().all(|(_, it)| it.weight == 0).into(), 0);
+    let shares = best.map(|(ip, it)| {
+        sum += usize::from(it.weight.max(least));
+        (ip, sum)
+    });
+    Way::Tunnel(shares.collect())
+}
+
+pub(crate) fn detour(
+    &Crossing { stage, relays, ref rlocs, .. }: &Crossing,
+    own: &[Ipv6Addr],
+) -> Detour {
+    let all = rlocs.iter().map(|rloc| segue_api::mapped(rloc.address)).collect();
+    Detour { stage, relays, way: way(rlocs, own), rlocs: all }
+}

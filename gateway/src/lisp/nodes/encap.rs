@@ -1,0 +1,110 @@
+//! The ITR: puts a packet in a LISP tunnel to the site that has its destination (RFC 9300,
+//! section 5.3), or has it wait until that is known.
+
+use std::net::Ipv6Addr;
+
+use segue_api::lisp::{DATA_PORT, Stage};
+use segue_forwarder::{
+    checksum::Sum,
+    graph::{DropReason, Node},
+    ip::{self, Flow},
+    ipv4,
+    nodes::Unlocated,
+    offload::Offload,
+    plane::{Origin, Packet, Plane, Side, Way},
+};
+
+use super::{HEADERS_LEN, OVERHEAD};
+
+segue_forwarder::edges! { pub enum Next { Lookup, Steer, Waiting } }
+
+const DONT_FRAGMENT: u8 = 0x40;
+/// Source ports carry a flow's hash, in the range for private use.
+const FIRST_PORT: u16 = 0xc000;
+
+pub struct Encap;
+
+impl Node<Plane> for Encap {
+    const NAME: &'static str = "lisp-encap";
+    type Next = Next;
+
+    fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Next, DropReason> {
+        let (meta, destination) = (*packet.meta(), ip::destination(packet));
+        let Plane { mappings, finisher, millis: now, .. } = plane;
+        let way = match mappings.detour(destination) {
+            Some(detour) if detour.stage != Stage::Here => Some(&detour.way),
+            _ if meta.origin != Origin::Released && mappings.is_awaited(destination) => None,
+            _ => mappings.way(ip::source(packet), destination, *now),
+        };
+        match way {
+            Some(Way::Tunnel(rlocs)) => {
+                let flow = Flow::of(packet);
+                let share = flow.pick(rlocs.last().map_or(0, |&(_, total)| total));
+                let &(to, _) =
+                    rlocs.iter().find(|&&(_, sum)| share < sum).ok_or(DropReason::NoMapping)?;
+                let from = mappings
+                    .rlocs
+                    .iter()
+                    .find(|&&own| segue_api::is_ipv4(own) == segue_api::is_ipv4(to));
+                enclose(packet, [*from.ok_or(DropReason::NoMapping)?, to], flow)
+            }
+            Some(Way::Native) => crate::exit::leave(packet, plane).map(|next| match next {
+                Unlocated::Steer => Next::Steer,
+                Unlocated::Lookup => Next::Lookup,
+            }),
+            Some(Way::Drop) => Err(DropReason::NoMapping),
+            None => {
+                let wait = |piece: &[u8]| mappings.wait(piece, *now);
+                finisher.finish(packet, 0, meta.offload, wait).map(|()| Next::Waiting)
+            }
+        }
+    }
+}
+
+fn enclose(packet: &mut Packet, ends: [Ipv6Addr; 2], flow: Flow) -> Result<Next, DropReason> {
+    // Only a packet above the guests' MTU has something left to be done here.
+    if packet.meta().offload != Offload::None {
+        return Err(DropReason::TooBig);
+    }
+    packet.meta_mut().side = Side::Outside;
+    let (hops, class) = (ip::hop_limit(packet), ip::traffic_class(packet));
+    let is_ipv4 = segue_api::is_ipv4(ends[1]);
+    let overhead = OVERHEAD[usize::from(!is_ipv4)];
+    let bytes = packet.prepend(overhead)?;
+    let (header, datagram) = bytes.split_at_mut(overhead - HEADERS_LEN);
+    let [from, to] = ends.map(|end| end.octets());
+    let udp =
+        [FIRST_PORT | flow.label() as u16, DATA_PORT, datagram.len() as u16].map(u16::to_be_bytes);
+    // LISP's own header has no flag set, and so nothing in it.
+    datagram[..HEADERS_LEN].fill(0);
+    datagram[..6].copy_from_slice(udp.as_flattened());
+    if is_ipv4 {
+        header[..12].copy_from_slice(&[
+            0x45,
+            class,
+            0,
+            0,
+            0,
+            0,
+            DONT_FRAGMENT,
+            0,
+            hops,
+            ip::UDP,
+            0,
+            0,
+        ]);
+        header[12..16].copy_from_slice(&from[12..]);
+        header[16..].copy_from_slice(&to[12..]);
+        ipv4::seal(bytes);
+    } else {
+        header[..4]
+            .copy_from_slice(&(6 << 28 | u32::from(class) << 20 | flow.label()).to_be_bytes());
+        header[4..8].copy_from_slice(&[udp[2][0], udp[2][1], ip::UDP, hops]);
+        header[8..].copy_from_slice([from, to].as_flattened());
+        // LISP allows none, but over IPv6 many a middlebox and host does not.
+        let sum = Sum::pseudo_header(&header[8..], ip::UDP, datagram.len());
+        let checksum = sum.and(&Sum::of_long(datagram).folded()).checksum();
+        datagram[6..8].copy_from_slice(&if checksum == [0; 2] { [0xff; 2] } else { checksum });
+    }
+    Ok(Next::Lookup)
+}

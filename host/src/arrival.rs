@@ -1,0 +1,41 @@
+//! Telling this site's gateways that a VM from another site runs: Change Priority with the H bit.
+
+use std::{io, net::Ipv6Addr};
+
+use segue_api::{
+    Prefix,
+    link::Placement,
+    lisp::{CONTROL_PORT, Change, ChangeKind, Key, Mapping, Message, Seal, Stage},
+};
+use tokio::{net::UdpSocket, time::timeout};
+
+pub fn announce(Placement { vm, crossing, .. }: &Placement) {
+    let Some(crossing) = crossing.as_ref().filter(|it| it.stage == Stage::Here) else { return };
+    for (prefix, &xtr) in vm.prefixes().flat_map(|it| std::iter::repeat(it).zip(&crossing.xtrs)) {
+        let key = crossing.key.clone();
+        tokio::spawn(async move {
+            if let Err(error) = tell(xtr, prefix, &key).await {
+                tracing::warn!(%xtr, %prefix, "cannot announce the arrival: {error}");
+            }
+        });
+    }
+}
+
+async fn tell(xtr: Ipv6Addr, prefix: Prefix, key: &Key) -> io::Result<()> {
+    let (socket, mut answer) = (UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).await?, [0; 256]);
+    socket.connect((xtr, CONTROL_PORT)).await?;
+    for patience in Change::PATIENCE {
+        let (nonce, mapping) = (segue_api::unix_micros(), Mapping::new(prefix, 0, Vec::new()));
+        let change =
+            Change { kind: ChangeKind::Hypervisor, is_acknowledgement: false, nonce, mapping };
+        socket.send(&change.write(key)).await?;
+        if let Ok(len) = timeout(patience, socket.recv(&mut answer)).await
+            && let answer = &answer[..len?]
+            && matches!(Message::read(answer), Ok(Message::Change(it)) if it.is_acknowledgement)
+            && Seal::from(key).is_on(answer)
+        {
+            return Ok(());
+        }
+    }
+    Err(io::ErrorKind::TimedOut.into())
+}

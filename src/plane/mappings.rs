@@ -1,0 +1,207 @@
+//! What a gateway's worker knows of LISP: its map cache, the VMs that cross between sites, and the
+//! packets that wait for a mapping.
+//!
+//! While any packet waits for an address, newer ones wait behind it, so none overtakes.
+
+use std::{net::Ipv6Addr, sync::Arc};
+
+use ipnet::Ipv6Net;
+use prefix_trie::PrefixMap;
+use segue_api::{Prefix, lisp::Stage, report::WaitReport};
+use tokio::sync::mpsc::Sender;
+
+use super::{Batch, Origin};
+use crate::{
+    graph::DropReason,
+    ip,
+    srv6::{Excerpt, Hold, HoldMemory, Millis},
+};
+
+const MAX_UNRESOLVED: usize = 256;
+const MAX_WAITING_PACKETS: usize = 8192;
+const MAX_WAITING_BYTES: usize = 64 << 20;
+/// The control thread gives up on the mapping system before this, and says what to do.
+const MAX_WAIT_MS: u32 = 4000;
+/// Notes share these slots, which keep one from being repeated for `NOTE_AGAIN_MS`.
+const SLOTS: usize = 256;
+const NOTE_AGAIN_MS: u32 = 250;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Way {
+    /// To one of these locators, each with the sum of the weights up to and including its own.
+    Tunnel(Arc<[(Ipv6Addr, usize)]>),
+    Native,
+    Drop,
+}
+
+/// A VM that has moved, or is moving, between this site and another.
+#[derive(Clone)]
+pub struct Detour {
+    pub stage: Stage,
+    pub relays: bool,
+    /// To the other site, and all of that site's locators.
+    pub way: Way,
+    pub rlocs: Vec<Ipv6Addr>,
+}
+
+/// For the control thread. Each is about a packet from `source` to `destination`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Note {
+    pub source: Ipv6Addr,
+    pub destination: Ipv6Addr,
+    /// The xTR that sent it to a VM that leaves. Without one, the destination's mapping is wanted.
+    pub client: Option<Ipv6Addr>,
+}
+
+pub struct Mappings {
+    /// This gateway's own. There is none unless it speaks LISP.
+    pub rlocs: Vec<Ipv6Addr>,
+    /// The destinations that are looked up.
+    pub eids: Vec<Prefix>,
+    pub notes: Option<Sender<Note>>,
+    /// Each way, and whether its next packet is to have it renewed.
+    cache: PrefixMap<Ipv6Net, (Way, bool)>,
+    detours: PrefixMap<Ipv6Net, Detour>,
+    waiting: foldhash::HashMap<Ipv6Addr, Hold>,
+    memory: HoldMemory,
+    noted: Box<[Option<(Note, Millis)>; SLOTS]>,
+}
+
+impl Default for Mappings {
+    fn default() -> Self {
+        let (rlocs, eids, notes, cache, detours, waiting) = Default::default();
+        let (memory, noted) = (HoldMemory::new(MAX_WAITING_BYTES), Box::new([None; _]));
+        Self { rlocs, eids, notes, cache, detours, waiting, memory, noted }
+    }
+}
+
+/// A short IPv6 prefix takes in the mapped addresses, but says nothing of IPv4.
+fn find<V>(table: &PrefixMap<Ipv6Net, V>, address: Ipv6Addr) -> Option<&V> {
+    let (prefix, value) = table.get_lpm(&address.into())?;
+    (segue_api::is_ipv4(prefix.addr()) == segue_api::is_ipv4(address)).then_some(value)
+}
+
+impl Mappings {
+    pub fn set(&mut self, prefix: Prefix, entry: Option<(Way, bool)>) {
+        match entry {
+            Some(entry) => self.cache.insert(prefix.mapped(), entry),
+            None => self.cache.remove(&prefix.mapped()),
+        };
+    }
+
+    pub fn set_detour(&mut self, prefix: Prefix, detour: Option<Detour>) {
+        match detour {
+            Some(detour) => self.detours.insert(prefix.mapped(), detour),
+            None => self.detours.remove(&prefix.mapped()),
+        };
+    }
+
+    #[inline]
+    pub fn may_be_eid(&self, address: Ipv6Addr) -> bool {
+        self.eids.iter().any(|prefix| prefix.contains(address))
+    }
+
+    #[inline]
+    pub fn detour(&self, address: Ipv6Addr) -> Option<&Detour> {
+        (!self.detours.is_empty()).then(|| find(&self.detours, address))?
+    }
+
+    /// Asks for the mapping if there is none, or if it is about to expire.
+    #[inline]
+    pub fn way(&mut self, source: Ipv6Addr, destination: Ipv6Addr, now: Millis) -> Option<&Way> {
+        if find(&self.cache, destination).is_none_or(|&(_, is_due)| is_due) {
+            self.note(Note { source, destination, client: None }, now);
+        }
+        find(&self.cache, destination).map(|(way, _)| way)
+    }
+
+    #[cold]
+    pub fn note(&mut self, note: Note, now: Millis) {
+        let key = [note.destination, note.client.unwrap_or(Ipv6Addr::UNSPECIFIED)];
+        let sum = key.iter().flat_map(Ipv6Addr::octets).fold(0, u8::wrapping_add);
+        let slot = &mut self.noted[usize::from(sum)];
+        let is_repeated = |(old, at): (Note, Millis)| {
+            (old.destination, old.client) == (note.destination, note.client)
+                && now.since(at) < NOTE_AGAIN_MS
+        };
+        if !slot.is_some_and(is_repeated) && self.notes.iter().all(|it| it.try_send(note).is_ok()) {
+            *slot = Some((note, now));
+        }
+    }
+
+    #[inline]
+    pub fn is_awaited(&self, destination: Ipv6Addr) -> bool {
+        !self.waiting.is_empty() && self.waiting.contains_key(&destination)
+    }
+
+    #[cold]
+    pub fn wait(&mut self, packet: &[u8], now: Millis) -> Result<(), DropReason> {
+        let destination = ip::destination(packet);
+        if self.waiting.len() >= MAX_UNRESOLVED && !self.is_awaited(destination) {
+            return Err(DropReason::NoMapping);
+        }
+        let queue =
+            self.waiting.entry(destination).or_insert_with(|| Hold::new(MAX_WAITING_PACKETS));
+        queue.push(packet, now, &mut self.memory).or(Err(DropReason::NoMapping))
+    }
+
+    #[inline]
+    pub fn is_idle(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
+    /// Pushes up to `room` packets whose mapping is now known, and drops those that waited too long.
+    pub fn release(&mut self, batch: &mut Batch<'_>, mut room: usize, now: Millis) {
+        let mut waiting = std::mem::take(&mut self.waiting);
+        waiting.retain(|&destination, queue| {
+            let source = queue.front().map(|(bytes, _)| ip::source(bytes));
+            let is_known = source.is_some_and(|it| self.way(it, destination, now).is_some());
+            while batch.room() > 0
+                && let Some((bytes, since)) = queue.front()
+            {
+                if now.since(since) > MAX_WAIT_MS {
+                    batch.discard(bytes, DropReason::NoMapping);
+                } else if is_known && room > 0 {
+                    room -= 1;
+                    batch.push(|packet| {
+                        packet.meta_mut().origin = Origin::Released;
+                        packet.copy_from(bytes)
+                    });
+                } else {
+                    break;
+                }
+                queue.pop(&mut self.memory);
+            }
+            !queue.is_empty()
+        });
+        self.waiting = waiting;
+    }
+
+    pub fn held(&self) -> usize {
+        self.waiting.values().map(Hold::len).sum()
+    }
+
+    pub fn report(&self, now: Millis) -> impl Iterator<Item = WaitReport> {
+        self.waiting.iter().map(move |(address, packets)| WaitReport {
+            waiting_for: "mapping".into(),
+            address: address.to_canonical(),
+            held: packets.len() as u64,
+            oldest_ms: packets.oldest_ms(now),
+        })
+    }
+
+    pub(super) fn excerpts(&mut self, now: Millis) -> Vec<(Ipv6Addr, Excerpt)> {
+        let queues = self.waiting.iter_mut();
+        queues.map(|(&address, queue)| (address, queue.excerpt(true, usize::MAX, now))).collect()
+    }
+
+    pub(super) fn catch_up(
+        &mut self,
+        address: Ipv6Addr,
+        excerpt: &Excerpt,
+        now: Millis,
+    ) -> anyhow::Result<()> {
+        let queue = self.waiting.entry(address).or_insert_with(|| Hold::new(MAX_WAITING_PACKETS));
+        queue.catch_up(excerpt, now, &mut self.memory)
+    }
+}
