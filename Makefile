@@ -1,7 +1,7 @@
 # Each target installs what it needs on Debian. The lab needs root, so it runs under sudo.
 
 BUILD_PACKAGES := build-essential clang protobuf-compiler libprotobuf-dev
-LAB_PACKAGES := qemu-system-x86 busybox-static tcpdump iproute2 ethtool dhcpcd-base
+LAB_PACKAGES := qemu-system-x86 busybox-static tcpdump iproute2 ethtool dhcpcd-base e2fsprogs
 PEER_PACKAGES := dpdk-dev openvswitch-switch-dpdk apache2-bin iperf3 bird2 openoverlayrouter
 TEST_PACKAGES := $(PEER_PACKAGES) curl tshark shellcheck etcd-server libvirt-daemon \
     libvirt-daemon-driver-qemu libvirt-clients prometheus graphviz iputils-ping traceroute strace \

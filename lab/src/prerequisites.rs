@@ -15,6 +15,7 @@ const PROGRAMS: &[(&str, &str)] = &[
     ("ldd", "libc-bin"),
     ("qemu-system-x86_64", "qemu-system-x86"),
     ("busybox", "busybox-static"),
+    ("mke2fs", "e2fsprogs"),
     ("tcpdump", "tcpdump"),
     ("dhcpcd", "dhcpcd-base"),
 ];

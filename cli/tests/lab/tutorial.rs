@@ -46,7 +46,7 @@ mod soak {
         let root = root.path();
         fs::create_dir(root.join("bin")).unwrap();
         std::os::unix::fs::symlink(SEGUE, root.join("bin/segue")).unwrap();
-        for file in ["vmlinuz", "initramfs"] {
+        for file in ["vmlinuz", "initramfs", "disk"] {
             fs::copy(lab.directory.join(file), root.join(file)).unwrap();
         }
         let mut machines: BTreeMap<_, _> =
@@ -76,7 +76,7 @@ mod soak {
 
         // The reader brings a disk and KVM; this machine has a kernel and emulation.
         let guest = format!(
-            "-kernel {0}/vmlinuz -initrd {0}/initramfs -append 'rootfstype=ramfs mitigations=off NAME=web' -global virtio-net-pci.vectors=0",
+            "-kernel {0}/vmlinuz -initrd {0}/initramfs -drive if=virtio,format=raw,readonly=on,file={0}/disk -append 'rootfstype=ramfs mitigations=off NAME=web' -global virtio-net-pci.vectors=0",
             root.display()
         );
         let page = include_str!("../../../docs/tutorial.md")

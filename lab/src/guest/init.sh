@@ -4,7 +4,7 @@
 set -eu
 export PATH=/usr/bin:/bin HOME=/tmp
 /bin/busybox --install -s /bin
-mkdir -p /proc /sys /dev /tmp /run/dhcpcd /var/lib/dhcpcd
+mkdir -p /proc /sys /dev /tmp /disk /run/dhcpcd /var/lib/dhcpcd
 mount -t proc proc /proc
 mount -t sysfs sysfs /sys
 mount -t devtmpfs devtmpfs /dev
@@ -15,6 +15,8 @@ echo 12288 12288 12288 >/proc/sys/net/ipv4/udp_mem
 for module in /modules/*; do
     insmod "$module"
 done
+mount -t ext4 -o ro /dev/vda /disk
+ln -s /disk/segue /usr/bin/segue
 # The shell would run its own, lesser ip.
 alias ip=/usr/bin/ip
 ip link set lo up

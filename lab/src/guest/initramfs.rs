@@ -1,4 +1,4 @@
-//! The guests' root file system: busybox, a few network tools, `segue` itself, and their libraries.
+//! The guests' root file system: busybox, a few network tools, and the libraries of these and of `segue`.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -45,7 +45,9 @@ pub fn write(to: &Path, kernel: &Path, plan: &Plan) -> anyhow::Result<()> {
     for (name, program) in
         programs.into_iter().chain(servers.map(|(path, _)| (&path[1..], path.into())))
     {
-        files.insert(name.into(), read(&program)?);
+        if program != plan.program {
+            files.insert(name.into(), read(&program)?);
+        }
         // A static program has none, and ldd fails on it.
         let libraries = output(Command::new("ldd").arg(&program)).unwrap_or_default();
         for library in libraries.split_whitespace().filter_map(|word| word.strip_prefix('/')) {

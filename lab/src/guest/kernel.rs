@@ -14,7 +14,7 @@ const CACHE: &str = "/var/cache/segue";
 const META_PACKAGE: &str = "linux-image-cloud-amd64";
 
 /// In the order of loading. One that a kernel has built in is simply not found.
-pub const MODULES: [&str; 8] = [
+pub const MODULES: [&str; 9] = [
     "virtio_ring",
     "virtio",
     "virtio_pci_modern_dev",
@@ -23,11 +23,13 @@ pub const MODULES: [&str; 8] = [
     "failover",
     "net_failover",
     "virtio_net",
+    "virtio_blk",
 ];
 
-/// The directory that holds `vmlinuz` and the [`MODULES`], fetched on first use.
+/// The directory that holds `vmlinuz` and the [`MODULES`], fetched on first use. Its name changes
+/// when a module is added.
 pub fn cached(progress: &dyn Fn(&str)) -> anyhow::Result<PathBuf> {
-    let kernel = Path::new(CACHE).join("guest-kernel");
+    let kernel = Path::new(CACHE).join(format!("guest-kernel-{}", MODULES.len()));
     fs::create_dir_all(CACHE)?;
     let lock = File::open(CACHE)?;
     lock.lock()?;

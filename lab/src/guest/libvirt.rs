@@ -60,6 +60,7 @@ impl Lab {
       <model type="virtio"/>
       <rom enabled="no"/>
     </interface>
+    <disk type="file"><source file="{lab}/disk"/><target dev="vda" bus="virtio"/><readonly/></disk>
     <serial type="file"><source path="{lab}/vms/{vm}.console"/></serial>
     <controller type="usb" model="none"/><memballoon model="none"/>
   </devices>

@@ -1,9 +1,10 @@
-//! The lab's guests: Debian's unmodified cloud kernel and a small initramfs, under QEMU.
+//! The lab's guests: Debian's unmodified cloud kernel, a small initramfs and a disk, under QEMU.
 //!
 //! Each has two NICs. `eth0` is on Segue. `lab0` is on a Linux bridge and carries only `lab exec`,
 //! so that a command neither depends on the network under test nor shows up in it.
 
 pub mod agent;
+mod disk;
 mod initramfs;
 mod kernel;
 mod libvirt;
@@ -41,6 +42,7 @@ impl Lab {
         let kernel = kernel::cached(progress)?;
         std::os::unix::fs::symlink(kernel.join("vmlinuz"), self.directory.join("vmlinuz"))?;
         initramfs::write(&self.directory.join("initramfs"), &kernel, &self.plan)?;
+        disk::write(&self.directory.join("disk"), &self.plan.program)?;
         self.write_tap_hook(CONSOLE)?;
         if self.plan.linux.is_some() {
             self.start_router()?;

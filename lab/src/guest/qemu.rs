@@ -83,6 +83,7 @@ impl Lab {
              -accel tcg -M q35,memory-backend=ram -m {MEMORY_KIB}K,slots=2,maxmem=1G
              -object memory-backend-memfd,id=ram,size={MEMORY_KIB}K,share=on
              -kernel {lab}/vmlinuz -initrd {lab}/initramfs {devices}
+             -drive if=none,id=disk,format=raw,readonly=on,file={lab}/disk -device virtio-blk-pci,drive=disk
              -qmp unix:{},server=on,wait=off",
             monitor.display(),
         );
