@@ -14,13 +14,13 @@ fi
 cd "$(dirname "$0")/.."
 seconds=$1 build=${CARGO_TARGET_DIR:-target}
 shift
-[ $# -gt 0 ] || set -- packets messages descriptors api configuration bgp
+[ $# -gt 0 ] || set -- packets messages descriptors api configuration bgp lisp
 SEGUE_INSTRUMENT=1 RUSTC_WORKSPACE_WRAPPER=$PWD/fuzz/run.sh \
     cargo build --locked --workspace --bin fuzzer \
     --features segue-fuzz/fuzzer,libfuzzer-sys/link_libfuzzer
 
 # Configurations name these interfaces.
-network='ip link add eth0 mtu 1580 up type veth peer name eth1 && ip link set eth1 up &&
+network='ip link add eth0 mtu 1580 up type veth peer name eth1 && ip link set eth1 mtu 1556 up &&
     ip address add fc00:f::2/64 dev eth0 nodad && ip address add 203.0.113.1/24 dev eth1 &&
     ip address add 2001:db8:c::1/64 dev eth1 nodad && mount -t sysfs sysfs /sys'
 for target; do

@@ -17,8 +17,12 @@ fn seeds() -> Vec<Vec<u8>> {
     let is_kept = |line: &&str| {
         !["# ", "identity", "listen", "controllers"].iter().any(|it| line.starts_with(it))
     };
-    let lines =
-        |text: &'static str| text.lines().filter(is_kept).map(|it| it.trim_start_matches('#'));
+    let lines = |text: &'static str| {
+        text.lines()
+            .take_while(|&it| it != "#[[sites]]")
+            .filter(is_kept)
+            .map(|it| it.trim_start_matches('#'))
+    };
     examples.map(|text| lines(text).collect::<Vec<_>>().join("\n").into_bytes()).into()
 }
 

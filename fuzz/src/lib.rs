@@ -6,6 +6,7 @@ mod api;
 mod bgp;
 mod configuration;
 mod descriptors;
+mod lisp;
 mod messages;
 mod packets;
 
@@ -15,13 +16,14 @@ use segue_testkit::{
     running,
 };
 
-pub const ALL: [Target; 6] = [
+pub const ALL: [Target; 7] = [
     packets::TARGET,
     messages::TARGET,
     descriptors::TARGET,
     api::TARGET,
     configuration::TARGET,
     bgp::TARGET,
+    lisp::TARGET,
 ];
 
 /// Takes one input, and says whether that was accepted.
@@ -119,6 +121,11 @@ mod tests {
     #[test]
     fn a_damaged_bgp_message_harms_no_other_session() {
         damage(bgp::TARGET, 10_000);
+    }
+
+    #[test]
+    fn a_damaged_lisp_message_is_accepted_or_changes_nothing() {
+        damage(lisp::TARGET, 10_000);
     }
 
     #[test]

@@ -5,6 +5,7 @@
 pub mod bgp;
 mod driver;
 mod front_end;
+pub mod lisp;
 pub mod packets;
 mod rig;
 mod wires;

@@ -6,6 +6,7 @@ mod guest_router;
 mod hold;
 mod hostile_front_end;
 mod leases;
+mod lisp;
 mod loans;
 mod logging;
 mod neighbours;
@@ -16,6 +17,7 @@ mod srv6;
 mod steady;
 mod tunnels;
 mod workers;
+mod xtr;
 
 use std::net::Ipv6Addr;
 

@@ -69,7 +69,8 @@ impl Seal<'_> {
         if self.algorithm == Algorithm::Sha1 { [20, 12] } else { [32, 16] }
     }
 
-    pub(super) fn close(self, header: [u8; 4], nonce: u64, body: &[u8]) -> Vec<u8> {
+    /// Makes a message of its parts.
+    pub fn close(self, header: [u8; 4], nonce: u64, body: &[u8]) -> Vec<u8> {
         let [len, _] = self.lengths();
         let field = [self.id, self.algorithm as u8, 0, len as u8];
         let mut message = [&header[..], &nonce.to_be_bytes(), &field, &vec![0; len], body].concat();

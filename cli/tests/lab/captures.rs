@@ -6,16 +6,20 @@ use segue_lab::Running;
 use super::*;
 
 /// A capture that runs until it is finished, or until this process ends.
-struct Capture(Running);
+pub struct Capture(Running);
 
 impl Capture {
     /// `ready` is what `command` says once it captures.
-    fn start(lab: &TestLab, place: &str, command: &str, ready: &str) -> Self {
+    pub fn start(lab: &TestLab, place: &str, command: &str, ready: &str) -> Self {
         let script = format!("exec 2>&1; {command} </dev/null & read -r _; kill $!; wait");
         let mut capture =
             Running::spawn(lab.command(place).unwrap().args(["sh", "-c", &script])).unwrap();
         while !capture.line().unwrap().contains(ready) {}
         Self(capture)
+    }
+
+    pub fn finish(self) -> String {
+        self.0.finish().unwrap()
     }
 
     fn with_tshark(lab: &TestLab, place: &str) -> (Self, PathBuf) {
@@ -33,7 +37,7 @@ impl Capture {
 }
 
 /// The distinct values of `fields` in the packets that match `filter`.
-fn decode(file: &Path, filter: &str, fields: &[&str]) -> BTreeSet<String> {
+pub fn decode(file: &Path, filter: &str, fields: &[&str]) -> BTreeSet<String> {
     let mut tshark = Command::new("tshark");
     tshark
         .arg("-r")
@@ -58,9 +62,7 @@ fn tshark_decodes_both_segment_lists_on_the_fabric_and_the_guest_sees_no_srh() {
     lab.migrate("vm1", "host2", Mode::ZeroLoss).unwrap();
     assert!(tcp.finish().unwrap().is_whole());
     assert_whole([ping, udp]);
-    [on_fabric, at_client, in_guest]
-        .into_iter()
-        .for_each(|capture| drop(capture.0.finish().unwrap()));
+    [on_fabric, at_client, in_guest].into_iter().for_each(|capture| drop(capture.finish()));
 
     // tshark lists segments as they are stored: the last one first.
     let fields = ["ipv6.dst", "ipv6.routing.segleft", "ipv6.routing.srh.addr"];

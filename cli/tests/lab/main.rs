@@ -11,6 +11,7 @@ mod guests;
 mod moves;
 mod scale;
 mod shipping;
+mod sites;
 mod soak;
 mod stores;
 mod tools;

@@ -199,6 +199,7 @@ fn apply_shows_what_differs_changes_only_that_and_points_at_a_mistake() {
 #[test]
 fn the_examples_are_valid_with_and_without_their_commented_keys() {
     let lab = without_guests();
+    lab.sh("gw1", "ip link set eth1 mtu 1556");
     for (role, example) in [
         ("host", include_str!("../../../examples/host.toml")),
         ("gateway", include_str!("../../../examples/gateway.toml")),
@@ -209,7 +210,11 @@ fn the_examples_are_valid_with_and_without_their_commented_keys() {
             example.lines().map(|line| line.strip_prefix('#').filter(is_setting).unwrap_or(line));
         for text in [example.to_owned(), all.collect::<Vec<_>>().join("\n")] {
             let file = lab.identity("gw1").with_file_name("example.toml");
-            std::fs::write(&file, text.replace("ctl.pem", "controller.pem")).unwrap();
+            std::fs::write(
+                &file,
+                text.replace("ctl.pem", "controller.pem").replace("west.pem", "admin.pem"),
+            )
+            .unwrap();
             assert_eq!(
                 lab.json("gw1", &format!("segue check --json {}", file.display()))["role"],
                 role

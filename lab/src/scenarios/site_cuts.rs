@@ -83,10 +83,10 @@ fn trial(lab: &Lab, step: Step) -> anyhow::Result<Move> {
         })
     };
     let hush = |verb| {
-        lab.shell(
-            "controller",
-            &format!("ip route {verb} blackhole {}", Plan::controller_address(1, 2)),
-        )
+        [0, 1].into_iter().try_for_each(|site| {
+            let other = Plan::controller_address(1 - site, 2);
+            lab.shell(SITES[site].controller, &format!("ip route {verb} blackhole {other}"))
+        })
     };
     let pauses = !matches!(step, Step::Preparing | Step::Copying);
     let capabilities = json!([{"capability": "pause-before-switchover", "state": pauses}]);

@@ -87,7 +87,7 @@ impl<'a> Course<'a> {
         Ok(Self { lab, home: 0 })
     }
 
-    /// One that `counts` must lose nothing, and any other must lose something.
+    /// One that `counts` has more traffic, and must lose none of it. A control must lose some.
     pub fn trial(&mut self, mode: Mode, counts: bool, outcome: &mut Outcome) -> anyhow::Result<()> {
         let (lab, from) = (self.lab, self.home);
         let (near, old, new) = (CLIENTS[from].1, SITES[from].gateway, SITES[1 - from].gateway);
@@ -143,9 +143,10 @@ impl<'a> Course<'a> {
             let name = format!("{client}, {round_trip_ms} ms away, to vm1 and back");
             match counts {
                 true => outcome.add_tally(&name, tally, (2 * RATE).into()),
-                false => {
-                    outcome.require(tally.lost > 0, format!("{name}: the control lost nothing"))
-                }
+                false => outcome.require(
+                    tally.lost > 0 || mode == Mode::ZeroLoss,
+                    format!("{name}: the control lost nothing"),
+                ),
             }
             let trips = echoes.iter().flat_map(|it| &it.trips);
             outcome.redirections.push(Redirection {

@@ -169,7 +169,7 @@ impl Lab {
     }
 
     /// Until the sites hear each other, and the mapper knows every VM.
-    pub(crate) fn await_sites(&self) -> anyhow::Result<()> {
+    pub fn await_sites(&self) -> anyhow::Result<()> {
         wait_until("the sites are paired", 20, || {
             let heard = |site| {
                 block_on(self.controller_of(site).sites())

@@ -19,8 +19,8 @@ const SOLICIT_AGAIN_MS: u64 = 1000;
 /// Whose nonces rise. A source address can be forged, so it is the key that tells peers apart.
 #[derive(PartialEq, Eq, Hash)]
 pub enum Sender {
-    Host,
-    OtherSite,
+    /// A move's messages all say the same and come by several ways, so each stands alone.
+    OfMove(u64),
     Peer(String),
 }
 
@@ -57,8 +57,7 @@ impl Xtr {
             return Err("bad-hmac");
         }
         let sender = match change.kind {
-            ChangeKind::Hypervisor => Sender::Host,
-            ChangeKind::Group => Sender::OtherSite,
+            ChangeKind::Hypervisor | ChangeKind::Group => Sender::OfMove(change.nonce),
             ChangeKind::Cache => Sender::Peer(key.0.clone()),
         };
         // What was seen before this process began is not known.
