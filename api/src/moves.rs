@@ -167,6 +167,9 @@ pub struct Move {
     pub from_site: Option<Name>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub to_site: Option<Name>,
+    /// Of a move from another site: its id there.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub source_id: Option<MoveId>,
     pub mode: Mode,
     pub phase: Phase,
     pub phases: Vec<PhaseTime>,
@@ -191,6 +194,7 @@ impl Move {
             to,
             from_site: None,
             to_site: None,
+            source_id: None,
             mode,
             phase,
             phases,

@@ -23,6 +23,8 @@ pub struct Statement {
     pub revision: Revision,
     /// Empty while no gateway that speaks LISP is connected.
     pub rlocs: Vec<Rloc>,
+    /// The guests'.
+    pub mtu: u16,
     /// From the sender to the receiver.
     pub departures: Vec<Departure>,
     /// The answers to the receiver's departures.

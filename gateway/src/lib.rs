@@ -35,7 +35,7 @@ const BATCH: usize = 256;
 /// Runs the daemon until SIGINT, SIGTERM or an upgrade.
 pub async fn run(launch: &Launch) -> anyhow::Result<()> {
     let role = |workers: Workers, config: Config| {
-        let start = |settings| Lisp::start(settings, config.node.address, workers.clone());
+        let start = |settings| Lisp::start(settings, &config.node, workers.clone());
         let lisp = config.lisp.clone().map(start).transpose()?;
         Ok(Gateway {
             bgp: Some(Bgp::start(config, workers.clone())?),
@@ -83,11 +83,20 @@ pub struct Gateway {
     bgp: Option<Bgp>,
     lisp: Option<Lisp>,
     completes_snapshot: bool,
+    /// Snapshots are the controller's from now on, and not the stored one.
+    has_begun: bool,
 }
 
 impl Gateway {
     pub fn new(workers: Workers) -> Self {
-        Self { workers, changes: Vec::new(), bgp: None, lisp: None, completes_snapshot: false }
+        Self {
+            workers,
+            changes: Vec::new(),
+            bgp: None,
+            lisp: None,
+            completes_snapshot: false,
+            has_begun: false,
+        }
     }
 
     fn change(&mut self, block: Block, way: Option<Way>) {
@@ -141,6 +150,7 @@ impl Role for Gateway {
         self.flush();
         if std::mem::take(&mut self.completes_snapshot) {
             self.bgp.iter().for_each(Bgp::inform);
+            self.lisp.iter().filter(|_| self.has_begun).for_each(|lisp| lisp.xtr().inform());
         }
     }
 
@@ -189,6 +199,7 @@ impl Role for Gateway {
     }
 
     fn proceed(&mut self) {
+        self.has_begun = true;
         self.bgp.iter_mut().for_each(Bgp::proceed);
     }
 

@@ -79,7 +79,9 @@ impl Node<Plane> for Locate {
                 return Ok(Next::Gate);
             }
             Presence::Away => true,
-            Presence::Coming => !matches!(meta.origin, Origin::Tunnel | Origin::Gate),
+            Presence::Coming => {
+                !matches!((meta.origin, meta.stays), (Origin::Tunnel, true) | (Origin::Gate, _))
+            }
             _ => false,
         };
         if crosses {

@@ -3,14 +3,14 @@
 //!
 //! While any packet waits for an address, newer ones wait behind it, so none overtakes.
 
-use std::{net::Ipv6Addr, sync::Arc};
+use std::{hash::BuildHasher, net::Ipv6Addr, sync::Arc};
 
 use ipnet::Ipv6Net;
 use prefix_trie::PrefixMap;
 use segue_api::{Prefix, lisp::Stage, report::WaitReport};
 use tokio::sync::mpsc::Sender;
 
-use super::{Batch, Origin};
+use super::{Batch, Bucket, Origin};
 use crate::{
     graph::DropReason,
     ip,
@@ -65,13 +65,30 @@ pub struct Mappings {
     waiting: foldhash::HashMap<Ipv6Addr, Hold>,
     memory: HoldMemory,
     noted: Box<[Option<(Note, Millis)>; SLOTS]>,
+    note_limit: Bucket<1, 512>,
+    /// When the addresses that packets wait for were last asked for.
+    asked: Millis,
+    stranger_limit: Bucket<10, 64>,
 }
 
 impl Default for Mappings {
     fn default() -> Self {
         let (rlocs, eids, notes, cache, detours, waiting) = Default::default();
         let (memory, noted) = (HoldMemory::new(MAX_WAITING_BYTES), Box::new([None; _]));
-        Self { rlocs, eids, notes, cache, detours, waiting, memory, noted }
+        let (note_limit, asked, stranger_limit) = Default::default();
+        Self {
+            rlocs,
+            eids,
+            notes,
+            cache,
+            detours,
+            waiting,
+            memory,
+            noted,
+            note_limit,
+            asked,
+            stranger_limit,
+        }
     }
 }
 
@@ -117,14 +134,16 @@ impl Mappings {
 
     #[cold]
     pub fn note(&mut self, note: Note, now: Millis) {
-        let key = [note.destination, note.client.unwrap_or(Ipv6Addr::UNSPECIFIED)];
-        let sum = key.iter().flat_map(Ipv6Addr::octets).fold(0, u8::wrapping_add);
-        let slot = &mut self.noted[usize::from(sum)];
+        let hash = foldhash::fast::FixedState::default().hash_one((note.destination, note.client));
+        let slot = &mut self.noted[hash as usize % SLOTS];
         let is_repeated = |(old, at): (Note, Millis)| {
             (old.destination, old.client) == (note.destination, note.client)
                 && now.since(at) < NOTE_AGAIN_MS
         };
-        if !slot.is_some_and(is_repeated) && self.notes.iter().all(|it| it.try_send(note).is_ok()) {
+        if !slot.is_some_and(is_repeated)
+            && self.note_limit.take(now)
+            && self.notes.iter().all(|it| it.try_send(note).is_ok())
+        {
             *slot = Some((note, now));
         }
     }
@@ -132,6 +151,19 @@ impl Mappings {
     #[inline]
     pub fn is_awaited(&self, destination: Ipv6Addr) -> bool {
         !self.waiting.is_empty() && self.waiting.contains_key(&destination)
+    }
+
+    /// Whether a packet that no guest has sent may go on. A scan from the outside must leave room
+    /// for the guests' questions.
+    pub fn admits_stranger(&mut self, destination: Ipv6Addr, now: Millis) -> bool {
+        self.is_known(destination)
+            || self.is_awaited(destination)
+            || (self.waiting.len() < MAX_UNRESOLVED / 4 && self.stranger_limit.take(now))
+    }
+
+    fn is_known(&self, destination: Ipv6Addr) -> bool {
+        find(&self.cache, destination).is_some()
+            || self.detour(destination).is_some_and(|it| it.stage != Stage::Here)
     }
 
     #[cold]
@@ -152,10 +184,14 @@ impl Mappings {
 
     /// Pushes up to `room` packets whose mapping is now known, and drops those that waited too long.
     pub fn release(&mut self, batch: &mut Batch<'_>, mut room: usize, now: Millis) {
-        let mut waiting = std::mem::take(&mut self.waiting);
+        let (mut waiting, asks) =
+            (std::mem::take(&mut self.waiting), now.since(self.asked) >= NOTE_AGAIN_MS);
+        self.asked = if asks { now } else { self.asked };
         waiting.retain(|&destination, queue| {
-            let source = queue.front().map(|(bytes, _)| ip::source(bytes));
-            let is_known = source.is_some_and(|it| self.way(it, destination, now).is_some());
+            let is_known = self.is_known(destination);
+            if let Some((bytes, _)) = queue.front().filter(|_| asks && !is_known) {
+                self.note(Note { source: ip::source(bytes), destination, client: None }, now);
+            }
             while batch.room() > 0
                 && let Some((bytes, since)) = queue.front()
             {

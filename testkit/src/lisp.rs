@@ -76,6 +76,7 @@ impl Default for XtrRig {
         let settings = Settings {
             rlocs: rlocs(OWN),
             own: vec![address(OWN)],
+            inside: vec![prefix("198.51.100.0/24")],
             resolvers: vec![address(MAPPER), address(MAPPER + 10)],
             servers: vec![server],
             peers: vec![peer],
@@ -84,6 +85,7 @@ impl Default for XtrRig {
         };
         let now = Time { ms: 0, unix_us: 1 << 50 };
         let mut rig = Self { xtr: Xtr::new(settings, now), now };
+        rig.xtr.inform();
         rig.wait(1);
         rig
     }

@@ -256,7 +256,10 @@ fn the_old_site_relays_behind_what_its_host_still_has_and_the_control_drops() {
     assert_eq!(xtr.next_tunnel(), (rloc(3, true), with_hop_limit(&inbound(1, 0), 61)));
     // A gate that was armed too long ago sends none.
     xtr.rig.settle();
-    xtr.rig.fabric.take().iter().for_each(|marker| xtr.rig.fabric.send(&past_host(marker)));
+    xtr.rig.fabric.take().iter().for_each(|marker| {
+        xtr.rig.fabric.send(&past_host(marker));
+        xtr.rig.fabric.send(&xtr.rig.fabric.receive());
+    });
     assert_eq!(xtr.next_tunnel(), (rloc(3, true), delivered(1, 1)));
     assert_eq!(xtr.rig.settle().marker_timeouts, 0);
 
@@ -276,8 +279,26 @@ fn the_new_site_holds_what_is_relayed_and_sends_all_else_by_way_of_the_old() {
     assert_eq!((to, &relayed), (rloc(3, true), &with_hop_limit(&local, 63)));
     xtr.rig.outside.send(&inbound(1, 0));
     assert_eq!(xtr.next_tunnel(), (rloc(3, true), delivered(1, 0)));
+    xtr.rig.outside.send(&from_site(5, &inbound(1, 1)));
+    assert_eq!(xtr.next_tunnel(), (rloc(3, true), delivered(1, 1)));
     // Only the old site may send a packet of our own VM back.
     [5, 3].into_iter().for_each(|site| xtr.rig.outside.send(&from_site(site, &relayed)));
     assert_eq!(xtr.rig.fabric.receive(), steered(&with_hop_limit(&local, 62), &[bfw(2)]));
     assert_eq!(xtr.rig.settle().drops("spoofed-source"), 1);
+}
+
+#[test]
+fn a_scan_from_the_outside_leaves_room_for_the_guests_and_what_is_too_large_is_fragmented() {
+    let xtr = Xtr::new();
+    (100..1100).for_each(|id| xtr.rig.outside.send(&inbound(id, 9)));
+    assert_eq!(xtr.rig.settle().totals.held, 64);
+    xtr.guest_sends(&outbound(1, 0));
+    assert_eq!(xtr.rig.settle().totals.held, 65);
+
+    xtr.cross(Stage::Away, running(Rig::GATEWAY), true);
+    let large =
+        with_ipv4(&udp4(CLIENT_IPV4, ip4(1), 0, 1520), |header| header.dont_fragment = false);
+    xtr.rig.outside.send(&large);
+    let pieces = [xtr.next_tunnel().1, xtr.next_tunnel().1];
+    assert_eq!([&pieces[0][20..], &pieces[1][20..]].concat(), large[20..]);
 }

@@ -124,7 +124,38 @@ fn negative_replies_are_cached_and_silence_is_tried_at_each_resolver_and_then_ta
     (0..3).for_each(|_| rig.note(VM, REMOTE, None));
     rig.wait(3000);
     assert_eq!(sent(&mut rig), ["4 request", "14 request", "4 request"]);
-    assert_eq!(cached(&rig), ["192.0.2.2 native"]);
+    for _ in 0..60 {
+        assert_eq!(cached(&rig), ["192.0.2.2 native"], "no packet waits again");
+        rig.note(VM, REMOTE, None);
+        rig.wait(1000);
+    }
+    assert!(sent(&mut rig).len() < 15);
+}
+
+#[test]
+fn an_etr_that_claims_everything_is_believed_only_near_the_address_and_replaces_nothing_else() {
+    let mut rig = leaving();
+    rig.note(VM, "192.0.2.77", None);
+    let Ok(Message::Request(asked)) = Message::read(&rig.xtr.datagrams.pop().unwrap().bytes) else {
+        panic!()
+    };
+    let claims = ["0.0.0.0/0", REMOTE, "8.8.8.8"].map(|it| Mapping::new(prefix(it), 5, rlocs(9)));
+    assert!(rig.receive(9, &Message::reply(asked.nonce, &claims, &[], None)));
+    assert_eq!(cached(&rig), ["192.0.2.0/24 203.0.113.9", "192.0.2.2 203.0.113.5"]);
+}
+
+#[test]
+fn one_requester_cannot_use_up_the_replies_and_none_goes_inside() {
+    let mut rig = leaving();
+    assert!((0..2000).filter(|_| rig.receive(MAPPER, &request(VM, 9).write())).count() <= 256);
+    // Two addresses may share a limit.
+    assert!((20..30).filter(|&it| rig.receive(MAPPER, &request(VM, it).write())).count() > 5);
+    assert!(
+        !rig.receive(
+            MAPPER,
+            &Request { rlocs: vec![VM.parse().unwrap()], ..request(VM, 0) }.write()
+        )
+    );
 }
 
 #[test]

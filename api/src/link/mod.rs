@@ -285,7 +285,7 @@ pub enum QemuOutcome {
         address: SocketAddrV6,
     },
     Progress(Progress),
-    /// A fenced migration begins.
+    /// A fenced migration begins, or is under way.
     Sending {
         was_running: bool,
     },

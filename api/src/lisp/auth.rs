@@ -24,6 +24,8 @@ impl fmt::Debug for Key {
 }
 
 impl Key {
+    pub const MAX_LEN: usize = 256;
+
     pub fn random() -> io::Result<Self> {
         let mut bytes = [0; 32];
         let filled = ring::rand::SystemRandom::new().fill(&mut bytes);

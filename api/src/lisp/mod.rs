@@ -50,6 +50,8 @@ pub struct Xtr {
     pub rlocs: Vec<Rloc>,
     /// Where hosts reach it.
     pub address: Ipv6Addr,
+    /// The guests'.
+    pub mtu: u16,
 }
 
 /// Where a VM is, seen from one of the two sites of its latest move between sites.

@@ -44,7 +44,10 @@ impl Fleet {
                 differences.networks.extend((old != new).then_some(Difference { name, old, new }));
             }
             let kept: BTreeSet<_> = vms.iter().map(|vm| &vm.name).collect();
-            let gone = self.vms().into_iter().filter(|status| !kept.contains(&status.vm.name));
+            // The relay for a VM that is in another site ends by itself.
+            let gone = self.vms().into_iter().filter(|status| {
+                !kept.contains(&status.vm.name) && !self.vms[&status.vm.name].stored.is_away()
+            });
             differences.vms.extend(gone.map(|status| removal(&status.vm.name, &status.vm)));
         }
         self.check(&differences)?;

@@ -85,7 +85,7 @@ pub struct Fleet {
     unsure: BTreeMap<Name, u64>,
     moving: BTreeMap<MoveId, Name>,
     peers: BTreeMap<Name, Peer>,
-    /// The VMs that move between sites, or are in another.
+    /// The VMs that move between sites, or lately have.
     abroad: BTreeSet<Name>,
     sessions: BTreeMap<Name, SessionRecord>,
     /// What the source and the target of each graft under way have last said.

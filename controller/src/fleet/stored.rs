@@ -46,7 +46,7 @@ pub struct Record {
     pub left: BTreeMap<Name, u64>,
     pub duplicates: BTreeSet<Name>,
     pub moving: Option<Box<Moving>>,
-    /// From a move between sites until the next move.
+    /// From a move between sites until its relay ends, or the next move begins.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub abroad: Option<Box<Abroad>>,
 }
@@ -59,7 +59,7 @@ pub struct Abroad {
     /// It stands for that site in the location.
     pub gateway: Name,
     pub crossing: Crossing,
-    /// When a VM that is away is forgotten.
+    /// When the relay ends.
     pub until_us: u64,
 }
 

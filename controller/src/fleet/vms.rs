@@ -116,7 +116,7 @@ impl Fleet {
                     if present { residents.insert(name.clone()) } else { residents.remove(name) };
             }
         }
-        if record.other_site().is_some() {
+        if record.abroad.is_some() {
             let _ =
                 if present { self.abroad.insert(name.clone()) } else { self.abroad.remove(name) };
         }

@@ -16,7 +16,7 @@ const MAX_SERVERS: usize = 8;
 const MAX_PEERS: usize = 1024;
 /// Every packet on its way out is compared with each of the `eid_prefixes`.
 const MAX_PREFIXES: usize = 64;
-const MAX_KEY_LEN: usize = 256;
+const MAX_KEY_LEN: usize = Key::MAX_LEN;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -86,6 +86,8 @@ pub struct Settings {
     /// Those of the whole site, and the addresses among them that are this gateway's.
     pub rlocs: Vec<Rloc>,
     pub own: Vec<IpAddr>,
+    /// The fabric and the VM prefixes, where no client is.
+    pub inside: Vec<Prefix>,
     pub resolvers: Vec<IpAddr>,
     pub servers: Vec<Server>,
     pub peers: Vec<Peer>,
@@ -102,6 +104,11 @@ impl Settings {
     pub fn source_for(&self, other: IpAddr) -> Option<IpAddr> {
         let same = self.own.iter().copied().find(|own| own.is_ipv4() == other.is_ipv4());
         same.filter(|_| segue_api::is_routable(segue_api::mapped(other)))
+    }
+
+    pub fn may_be_client(&self, address: IpAddr) -> bool {
+        let is_inside = self.inside.iter().any(|it| it.contains(segue_api::mapped(address)));
+        !is_inside && self.source_for(address).is_some()
     }
 
     pub fn peer(&self, address: IpAddr) -> Option<&Peer> {
@@ -177,6 +184,7 @@ impl LispSection {
         Ok(Settings {
             rlocs,
             own,
+            inside: node.fabric.iter().chain(&node.node.vm_prefixes).copied().collect(),
             resolvers,
             servers: servers.into_iter().map(Spanned::into_inner).collect(),
             peers: peers.into_iter().map(Spanned::into_inner).collect(),

@@ -3,7 +3,7 @@
 use std::{
     future::poll_fn,
     io,
-    net::{IpAddr, Ipv6Addr, SocketAddr},
+    net::{IpAddr, SocketAddr},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     task::Poll,
     time::Duration,
@@ -17,7 +17,7 @@ use segue_api::{
     metrics::Page,
 };
 use segue_forwarder::{
-    daemon::{Additions, refused},
+    daemon::{Additions, NodeConfig, refused},
     plane::Note,
     worker::{Forwarder, Workers},
 };
@@ -67,8 +67,11 @@ fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
 }
 
 impl Lisp {
-    /// `address` is the gateway's in the fabric.
-    pub fn start(settings: Settings, address: Ipv6Addr, workers: Workers) -> anyhow::Result<Self> {
+    pub fn start(
+        settings: Settings,
+        &NodeConfig { address, mtu, .. }: &NodeConfig,
+        workers: Workers,
+    ) -> anyhow::Result<Self> {
         let sockets = settings.own.iter().copied().chain([address.into()]).map(|ip| {
             let at = SocketAddr::new(ip, CONTROL_PORT);
             Ok((ip, bind(at).with_context(|| format!("cannot listen for LISP on {at}"))?))
@@ -78,7 +81,7 @@ impl Lisp {
         workers.each(move |Forwarder { plane, .. }| {
             (plane.mappings.rlocs, plane.mappings.notes) = (own, Some(sender))
         });
-        let declared = lisp::Xtr { rlocs: settings.rlocs.clone(), address };
+        let declared = lisp::Xtr { rlocs: settings.rlocs.clone(), address, mtu };
         let xtr = Arc::new(Mutex::new(Xtr::new(settings.clone(), now())));
         let lisp = Self { declared, xtr, sockets, notes, workers };
         lisp.reconfigure(settings);

@@ -1,7 +1,13 @@
 //! The steps of a fenced migration, in which the controller decides which QEMU runs the VM. Left
 //! to themselves, both would if the network broke between the last byte and its acknowledgement.
 
-use std::{io, net::SocketAddrV6, os::fd::AsFd, path::Path, time::Duration};
+use std::{
+    io::{self, ErrorKind},
+    net::SocketAddrV6,
+    os::fd::AsFd,
+    path::Path,
+    time::{Duration, Instant},
+};
 
 use rustix::net::sockopt;
 use segue_api::qmp::{self, execute};
@@ -42,21 +48,31 @@ pub async fn connect(qmp: &Path, to: SocketAddrV6) -> io::Result<String> {
     Ok(format!("fd:{DESCRIPTOR}"))
 }
 
+/// `None` once it is the migration that has paused the guest.
+pub async fn is_running(qmp: &Path) -> Option<bool> {
+    let status = execute(qmp, "query-status", json!({})).await.ok()?;
+    ["running", "paused"].iter().position(|&state| status["status"] == state).map(|it| it == 0)
+}
+
 /// Ends any migration from this QEMU, and returns once it has the VM.
 pub async fn keep(qmp: &Path, run: bool) -> io::Result<()> {
+    let start = Instant::now();
     loop {
-        match try_to_keep(qmp, run).await {
-            Err(error) if error.kind() == io::ErrorKind::TimedOut => {}
-            Ok(false) => sleep(POLL_INTERVAL).await,
-            result => return result.map(drop),
+        match try_to_keep(qmp, run, start.elapsed() > 2 * STALL).await {
+            Err(error) if !matches!(error.kind(), ErrorKind::TimedOut | ErrorKind::WouldBlock) => {
+                return Err(error);
+            }
+            Ok(true) => return Ok(()),
+            _ => sleep(POLL_INTERVAL).await,
         }
     }
 }
 
-async fn try_to_keep(qmp: &Path, run: bool) -> io::Result<bool> {
+async fn try_to_keep(qmp: &Path, run: bool, is_overdue: bool) -> io::Result<bool> {
     let migration = super::migration(qmp).await?;
     let status = execute(qmp, "query-status", json!({})).await?;
     match status["status"].as_str() {
+        Some("inmigrate") if is_overdue => Err(io::Error::other("its QEMU has not got the VM")),
         Some("inmigrate") => Ok(false),
         _ if super::is_under_way(&migration) => {
             execute(qmp, "migrate_cancel", json!({})).await.map(|_| false)
@@ -64,6 +80,11 @@ async fn try_to_keep(qmp: &Path, run: bool) -> io::Result<bool> {
         Some("finish-migrate") => Ok(false),
         Some("paused" | "postmigrate") if run => {
             execute(qmp, "cont", json!({})).await.map(|_| true)
+        }
+        // Only running gets it out of this state, in which it would be taken for one that has left.
+        Some("postmigrate") => {
+            execute(qmp, "cont", json!({})).await?;
+            execute(qmp, "stop", json!({})).await.map(|_| true)
         }
         _ => Ok(true),
     }

@@ -122,10 +122,10 @@ async fn listen(
         result => result.map_err(advise)?,
     };
     let address = hypervisor.address;
+    if fenced {
+        fence::hold_back(qmp).await.map_err(advise)?;
+    }
     if status["socket-address"].is_null() {
-        if fenced {
-            fence::hold_back(qmp).await.map_err(advise)?;
-        }
         execute(qmp, "migrate-incoming", json!({"uri": format!("tcp:[{address}]:0")}))
             .await
             .map_err(advise)?;
@@ -190,7 +190,14 @@ async fn send(
         }
         execute(qmp, "migrate", json!({"uri": uri})).await?;
     }
-    loop {
+    for round in 0.. {
+        // The guest may be paused or resumed meanwhile, and a new controller has not heard.
+        if fenced && round % 16 == 15 {
+            fence::is_running(qmp)
+                .await
+                .into_iter()
+                .for_each(|was_running| report(QemuOutcome::Sending { was_running }));
+        }
         match migration(qmp).await {
             // A busy QEMU says nothing about where the VM is.
             Err(error) if error.kind() == ErrorKind::TimedOut => {}

@@ -5,7 +5,7 @@ use segue_api::{
     Declaration, Mode, Move, Name, Packets, Phase, Role,
     link::{Order, PortState, QemuOrder},
     lisp::{Crossing, Rloc, Stage},
-    sites::{Arrival, ArrivalState, Departure},
+    sites::{Arrival, ArrivalState, Departure, MAX_DEPARTURES},
 };
 
 use crate::fleet::{
@@ -43,17 +43,28 @@ impl Fleet {
         if is_busy || self.peers[site].concluded.contains_key(&departure.id) {
             return;
         }
-        let error = match departure.phase {
-            Phase::Preparing => match self.admit_arrival(site, departure, rlocs) {
-                Ok(()) => return,
-                Err(error) => Some(error),
-            },
-            Phase::Committing if known.is_some_and(|it| it.location.is_some() && !it.is_away()) => {
-                None
-            }
-            _ => Some("it no longer expects the VM".into()),
+        let is_it =
+            |it: &&Move| (it.from_site.as_ref(), it.source_id) == (Some(site), Some(departure.id));
+        let outcome = match departure.phase {
+            Phase::Preparing => self.admit_arrival(site, departure, rlocs).map(|()| None),
+            _ => self
+                .history
+                .values()
+                .rfind(is_it)
+                .map(Some)
+                .ok_or("it does not know the move".into()),
         };
-        let ended = ArrivalState::Ended { packets: Packets::default(), pause_ms: None, error };
+        let ended = match outcome {
+            Ok(None) => return,
+            Ok(Some(&Move { packets, pause_ms, ref error, .. })) => {
+                ArrivalState::Ended { packets, pause_ms, error: error.clone() }
+            }
+            Err(error) => ArrivalState::Ended {
+                packets: Packets::default(),
+                pause_ms: None,
+                error: Some(error),
+            },
+        };
         self.peers
             .entry(site.clone())
             .and_modify(|peer| _ = peer.concluded.insert(departure.id, ended));
@@ -67,8 +78,11 @@ impl Fleet {
     ) -> Result<(), String> {
         let Departure { id, vm, from, to, mode, key, .. } = departure.clone();
         let known = self.vms.get(&vm.name).map(|known| &known.stored);
-        if known.is_some_and(|it| it.location.is_some() && !it.is_away()) {
+        if known.is_some_and(|it| !it.is_away() && (it.location.is_some() || it.vm != vm)) {
             return Err(format!("it has a VM of its own called {}", vm.name));
+        }
+        if self.crossing_with(site).filter_map(Tracked::arrival).count() >= MAX_DEPARTURES {
+            return Err(format!("the limit is {MAX_DEPARTURES} moves at once from one site"));
         }
         self.require(Role::Host, &to).map_err(|error| error.to_string())?;
         let gateway = self.gateway_for(&vm)?;
@@ -88,7 +102,9 @@ impl Fleet {
         };
         self.enrol(vm, |fleet, vm| {
             fleet.open_record(vm, from, to.clone(), mode);
-            vm.stored.moving.iter_mut().for_each(|it| it.record.from_site = Some(site.clone()));
+            vm.stored.moving.iter_mut().for_each(|it| {
+                (it.record.from_site, it.record.source_id) = (Some(site.clone()), Some(id))
+            });
             vm.stored.abroad =
                 Some(Box::new(Abroad { site: site.clone(), id, gateway, crossing, until_us: 0 }));
             fleet.enter(vm, Phase::Preparing);

@@ -70,6 +70,10 @@ impl Fleet {
             return refuse(format!(
                 "{site} has no connected gateway with an RLOC of a family that ours have"
             ));
+        } else if let Some((_, xtr)) =
+            self.xtrs().find(|(_, xtr)| self.peers[&site].heard.iter().any(|it| it.mtu != xtr.mtu))
+        {
+            return refuse(format!("node.mtu is {} here, and must be the same in {site}", xtr.mtu));
         } else if self.crossing_with(&site).filter_map(Tracked::departure).count() >= MAX_DEPARTURES
         {
             return refuse(format!("the limit is {MAX_DEPARTURES} moves at once to one site"));
@@ -170,6 +174,15 @@ impl Fleet {
                 let has_ended = is_overdue || matches!(answer, ArrivalState::Ended { .. });
                 if !(is_counted && has_ended && (vm.errand().settled.is_some() || !may_be_paused)) {
                     return false;
+                }
+                if let (Some(why), Some(moving)) =
+                    (vm.errand().settled.take().flatten(), &mut vm.stored.moving)
+                {
+                    moving
+                        .record
+                        .error
+                        .iter_mut()
+                        .for_each(|it| *it = format!("{it}; and it may not be running: {why}"));
                 }
                 self.close_departure(vm, answer);
             }

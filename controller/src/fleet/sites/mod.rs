@@ -14,7 +14,7 @@ use std::{collections::BTreeMap, net::SocketAddrV6};
 use segue_api::{
     Location, MoveId, Name, Vm,
     link::{Order, QemuOrder, QemuOutcome, SILENCE},
-    lisp::{MAX_RLOCS, Rloc, Stage, Xtr},
+    lisp::{Key, MAX_RLOCS, Rloc, Stage, Xtr},
     sites::{Arrival, ArrivalState, MAX_DEPARTURES, SiteStatus, Statement},
 };
 
@@ -115,6 +115,10 @@ impl Fleet {
         if (is_stale && !self.has_passed(peer.heard_us, SILENCE))
             || statement.departures.len() > MAX_DEPARTURES
             || statement.rlocs.len() > MAX_RLOCS
+            || statement
+                .departures
+                .iter()
+                .any(|it| it.id.0 > statement.revision.0 || it.key.0.len() > Key::MAX_LEN)
         {
             return;
         }
@@ -138,13 +142,14 @@ impl Fleet {
 
     /// Those that have changed.
     pub(super) fn statements(&mut self) -> Vec<(Name, Statement)> {
-        let rlocs = |fleet: &Self| fleet.xtrs().next().map(|(_, xtr)| xtr.rlocs.clone());
+        let xtr = self.xtrs().next().map(|(_, xtr)| xtr);
         let changed = self.peers.iter().filter_map(|(site, peer)| {
             let concluded =
                 peer.concluded.iter().map(|(&id, state)| Arrival { id, state: state.clone() });
             let statement = Statement {
                 revision: peer.said.revision,
-                rlocs: rlocs(self).unwrap_or_default(),
+                rlocs: xtr.map(|it| it.rlocs.clone()).unwrap_or_default(),
+                mtu: xtr.map_or(0, |it| it.mtu),
                 departures: self.crossing_with(site).filter_map(Tracked::departure).collect(),
                 arrivals: self
                     .crossing_with(site)
@@ -228,17 +233,24 @@ impl Fleet {
         true
     }
 
-    /// Forgets the VMs that have been away for the time of a relay.
+    /// Ends the relays that have had their time: the old site forgets the VM, and the new one that site.
     pub(super) fn tick_sites(&mut self) {
-        let away = self.abroad.iter().filter_map(|name| self.vms.get(name)).map(|vm| &vm.stored);
-        let due = away.filter(|it| it.moving.is_none()).filter_map(|record| {
-            let abroad = record.abroad.as_ref()?;
+        let records = self.abroad.iter().filter_map(|name| self.vms.get(name)).map(|vm| &vm.stored);
+        let due = records.filter(|it| it.moving.is_none()).filter_map(|record| {
+            let (abroad, is_away) = (record.abroad.as_ref()?, record.is_away());
             let is_over = abroad.until_us <= self.now_us;
-            (is_over || !self.is_connected(&abroad.gateway))
-                .then(|| (record.vm.name.clone(), is_over))
+            let is_due = is_over || (is_away && !self.is_connected(&abroad.gateway));
+            is_due.then(|| (record.vm.name.clone(), is_over, is_away))
         });
-        for (name, is_over) in due.collect::<Vec<_>>() {
-            if is_over { self.deregister(&name) } else { self.update(&name, |_, _| {}) }
+        for (name, is_over, is_away) in due.collect::<Vec<_>>() {
+            match (is_over, is_away) {
+                (true, true) => self.deregister(&name),
+                (true, false) => self.update(&name, |fleet, vm| {
+                    vm.stored.abroad = None;
+                    fleet.relocate(vm, vm.stored.location.clone());
+                }),
+                (false, _) => self.update(&name, |_, _| {}),
+            }
         }
     }
 

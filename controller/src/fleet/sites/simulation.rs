@@ -46,6 +46,8 @@ struct World {
     /// How often the VM has begun to run. A copy from before that is out of date.
     runs: u32,
     is_cut: bool,
+    /// QEMU cannot run the VM.
+    refuses: bool,
     now_us: u64,
     random: fastrand::Rng,
 }
@@ -74,7 +76,7 @@ impl Site {
 impl World {
     fn new(seed: u64) -> Self {
         let (sites, random) = ([Site::new(), Site::new()], fastrand::Rng::with_seed(seed));
-        let mut world = Self { sites, runs: 0, is_cut: false, now_us: 1, random };
+        let mut world = Self { sites, runs: 0, is_cut: false, refuses: false, now_us: 1, random };
         world.sites[0].qemu = Qemu::Running;
         (0..2).for_each(|site| world.restart(site));
         world.sites[0].fleet.add_vm(vm("vm1", "2001:db8::1"), None).unwrap();
@@ -91,7 +93,7 @@ impl World {
         (site.said, site.heard, site.down, site.up) = Default::default();
         let rlocs =
             vec![Rloc { address: [203, 0, 113, index as u8].into(), priority: 1, weight: 1 }];
-        let xtr = Some(Xtr { rlocs, address: std::net::Ipv6Addr::LOCALHOST });
+        let xtr = Some(Xtr { rlocs, address: std::net::Ipv6Addr::LOCALHOST, mtu: 1500 });
         let hellos = [
             Hello { ports: vec![site.port(self.now_us)], ..Hello::default() },
             Hello { xtr, ..Hello::default() },
@@ -140,6 +142,9 @@ impl World {
             (QemuOrder::Send { id, .. }, _) => {
                 self.sites[index].sending = Some(id);
                 self.report(index, id, QemuOutcome::Sending { was_running: true });
+            }
+            (QemuOrder::Keep { id, .. }, _) if self.refuses => {
+                self.report(index, id, QemuOutcome::Settled { error: Some("no disk".into()) })
             }
             (QemuOrder::Keep { id, run }, _) => {
                 assert!(
@@ -314,6 +319,8 @@ fn a_vm_that_has_left_is_shown_as_away_and_forgotten_when_the_relay_ends() {
         world.start(0, "h1").unwrap_err().to_string(),
         "vm1 is in east; ask that site's controller"
     );
+    let pruning = segue_api::Declaration { prune: true, ..Default::default() };
+    assert!(world.sites[0].fleet.apply(pruning).unwrap().vms.is_empty());
     world.now_us += RELAY.as_micros() as u64;
     world.step();
     assert_eq!(world.sites.each_ref().map(|site| site.fleet.vms().len()), [0, 1]);
@@ -336,4 +343,24 @@ fn the_other_sites_refusal_is_the_moves_error_and_the_vm_stays() {
         "east: VM vm1: 2001:db8::1 already belongs to other"
     );
     assert!(world.sites[0].owns());
+}
+
+#[test]
+fn the_old_qemu_is_kept_if_the_new_one_fails_even_when_its_controller_restarts_before_saying_so() {
+    let mut world = World::new(1);
+    let id = world.start(0, "h1").unwrap().id;
+    let phase = |world: &World| world.sites[1].fleet.moves().pop().map(|it| (it.id, it.phase));
+    world.refuses = true;
+    while phase(&world).is_none_or(|(_, phase)| phase != Phase::Committing) {
+        world.step();
+    }
+    world.is_cut = true;
+    (0..200).for_each(|_| world.step());
+    assert!(matches!(phase(&world), Some((_, Phase::Failed))));
+    world.restart(1);
+    world.is_cut = false;
+    (0..100).for_each(|_| world.step());
+    let error = world.sites[0].fleet.record(id).unwrap().error.unwrap();
+    assert_eq!(error, "east: no disk; the old QEMU is left paused on h1");
+    assert_eq!(world.sites[0].qemu, Qemu::Paused(0));
 }

@@ -46,7 +46,7 @@ impl Node<Plane> for Decap {
         if !is_routable(source) || !is_routable(destination) {
             return Err(DropReason::BadAddress);
         }
-        admit(ip::source(packet), source, destination, plane)?;
+        packet.meta_mut().stays = admit(ip::source(packet), source, destination, plane)?;
 
         let (hops, class) = (ip::hop_limit(packet), ip::traffic_class(packet));
         packet.strip(at + HEADERS_LEN);
@@ -56,12 +56,13 @@ impl Node<Plane> for Decap {
     }
 }
 
+/// Says whether the packet is for the hold of a VM that is coming.
 fn admit(
     rloc: Ipv6Addr,
     source: Ipv6Addr,
     destination: Ipv6Addr,
     plane: &mut Plane,
-) -> Result<(), DropReason> {
+) -> Result<bool, DropReason> {
     let Plane { mappings, locations, millis: now, .. } = plane;
     let detour =
         mappings.detour(destination).map(|it| (it.stage, it.relays, it.rlocs.contains(&rloc)));
@@ -70,7 +71,7 @@ fn admit(
         && locations.find(GuestAddr { network: NetworkId::DEFAULT, ip: source }).is_some()
         && mappings
             .detour(source)
-            .is_none_or(|it| it.stage == Stage::Here && !it.rlocs.contains(&rloc))
+            .is_none_or(|it| it.stage != Stage::Away && !it.rlocs.contains(&rloc))
     {
         return Err(DropReason::SpoofedSource);
     }
@@ -87,7 +88,7 @@ fn admit(
         }
         _ => {}
     }
-    Ok(())
+    Ok(matches!(detour, Some((Stage::Coming, _, true))))
 }
 
 /// The lower hop limit holds, and a mark of congestion is kept (RFC 6040, section 4.2).

@@ -31,9 +31,17 @@ impl Node<Plane> for Encap {
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Next, DropReason> {
         let (meta, destination) = (*packet.meta(), ip::destination(packet));
         let Plane { mappings, finisher, millis: now, .. } = plane;
+        if matches!(meta.origin, Origin::Outside | Origin::Local)
+            && !mappings.admits_stranger(destination, *now)
+        {
+            return Err(DropReason::NoMapping);
+        }
+        // One that is to be fragmented goes through the queue, which takes its pieces.
+        let queues = meta.offload != Offload::None
+            || (meta.origin != Origin::Released && mappings.is_awaited(destination));
         let way = match mappings.detour(destination) {
+            _ if queues => None,
             Some(detour) if detour.stage != Stage::Here => Some(&detour.way),
-            _ if meta.origin != Origin::Released && mappings.is_awaited(destination) => None,
             _ => mappings.way(ip::source(packet), destination, *now),
         };
         match way {
@@ -62,10 +70,6 @@ impl Node<Plane> for Encap {
 }
 
 fn enclose(packet: &mut Packet, ends: [Ipv6Addr; 2], flow: Flow) -> Result<Next, DropReason> {
-    // Only a packet above the guests' MTU has something left to be done here.
-    if packet.meta().offload != Offload::None {
-        return Err(DropReason::TooBig);
-    }
     packet.meta_mut().side = Side::Outside;
     let (hops, class) = (ip::hop_limit(packet), ip::traffic_class(packet));
     let is_ipv4 = segue_api::is_ipv4(ends[1]);

@@ -17,10 +17,12 @@ const MAX_QUESTIONS: usize = 1024;
 /// One request a second for an address, as section 5.3 asks.
 const ASK_AGAIN_MS: u64 = 1000;
 const TRIES: usize = 3;
-/// For how long an address that nobody answers for is taken to be no EID.
+/// For how much longer an address that nobody answers for keeps its way, or is taken to be no EID.
 const UNANSWERED_MS: u64 = 15_000;
-/// Long enough for the packets that have waited to leave.
-const SHORTEST_MS: u64 = 1000;
+/// Long enough for the packets that have waited to leave, and for a second between requests.
+const SHORTEST_MS: u64 = 1500;
+/// The shortest prefixes, of IPv4 and IPv6, that an ETR is believed for. It could claim all there is.
+const WIDEST: [u8; 2] = [24, 48];
 const LONGEST_MINUTES: u32 = 1440;
 /// A mapping that is used this shortly before its end is renewed, so that no packet has to wait.
 const RENEW_MS: u64 = 10_000;
@@ -74,9 +76,11 @@ impl Xtr {
         if question.tries == TRIES {
             self.questions.remove(&address);
             *self.counts[2].entry("unanswered").or_default() += 1;
-            if self.cached(address).is_none() {
-                let mapping = Mapping::new(address.into(), 0, Vec::new());
-                self.keep(Mapping { action: Action::Native, ..mapping }, UNANSWERED_MS);
+            let native =
+                Mapping { action: Action::Native, ..Mapping::new(address.into(), 0, Vec::new()) };
+            match self.cached(address).map(|prefix| &self.cache[&prefix]) {
+                Some(old) if old.until_ms > self.now.ms + UNANSWERED_MS => {}
+                old => self.keep(old.map_or(native, |old| old.mapping.clone()), UNANSWERED_MS),
             }
             return;
         }
@@ -89,34 +93,40 @@ impl Xtr {
     }
 
     /// Takes the longest mapping that covers the address, and those within it (section 5.5).
-    pub(super) fn answered(&mut self, nonce: u64, mappings: Vec<Mapping>) -> Result<(), Ignored> {
+    pub(super) fn answered(
+        &mut self,
+        nonce: u64,
+        mut mappings: Vec<Mapping>,
+        from: IpAddr,
+    ) -> Result<(), Ignored> {
         let mut questions = self.questions.iter();
         let (&address, question) =
             questions.find(|(_, it)| it.request.nonce == nonce).ok_or("unknown-nonce")?;
-        let covering = mappings
-            .iter()
-            .map(|it| it.prefix)
-            .filter(|it| it.contains(segue_api::mapped(address)));
-        let best = covering.max_by_key(|prefix| prefix.length()).ok_or("not-asked-for")?;
+        let covering = mappings.iter().filter(|it| it.prefix.contains(segue_api::mapped(address)));
+        let mut best = covering.max_by_key(|it| it.prefix.length()).ok_or("not-asked-for")?.clone();
         self.resolver = question.resolver;
         self.questions.remove(&address);
         self.timers.cancel(Timer::Ask(address));
-        while let Some(old) = self.cached(address).filter(|old| old.length() > best.length()) {
+
+        let widest = WIDEST[usize::from(address.is_ipv6())];
+        if best.action == Action::Ask {
+            (best.prefix, best.ttl_minutes) = (address.into(), 0);
+        } else if best.prefix.length() < widest
+            && !(best.rlocs.is_empty() && self.settings.resolvers.contains(&from))
+        {
+            best.prefix = IpNet::new_assert(address, widest).into();
+        }
+        let prefix = best.prefix;
+        while let Some(old) = self.cached(address).filter(|old| old.length() > prefix.length()) {
             self.evict(old);
         }
-        for mapping in mappings
-            .into_iter()
-            .filter(|it| best.overlaps(it.prefix) && it.prefix.length() >= best.length())
-        {
-            match mapping.action {
-                // Other addresses of the prefix are asked for if nothing is kept of it.
-                Action::Ask if mapping.prefix == best => {
-                    self.evict(best);
-                    self.keep(Mapping { prefix: address.into(), ..mapping }, SHORTEST_MS)
-                }
-                _ => self.learn(mapping),
-            }
-        }
+        mappings.retain(|it| {
+            prefix.overlaps(it.prefix)
+                && it.prefix.length() > prefix.length()
+                && it.action != Action::Ask
+                && !self.cache.contains_key(&it.prefix)
+        });
+        mappings.into_iter().chain([best]).for_each(|mapping| self.learn(mapping));
         Ok(())
     }
 
@@ -131,7 +141,7 @@ impl Xtr {
             candidates.find_map(|(changed, ours)| Some((changed, ours, self.cached(changed)?)));
         let (changed, ours, prefix) = found.ok_or("unknown-eid")?;
         let cached = self.cache.get_mut(&prefix).filter(|it| it.deaf_until_ms <= self.now.ms);
-        cached.ok_or("rate-limited")?.deaf_until_ms = self.now.ms + ASK_AGAIN_MS / 2;
+        cached.ok_or("rate-limited")?.deaf_until_ms = self.now.ms + ASK_AGAIN_MS;
         self.ask(ours, changed, true);
         Ok(())
     }
@@ -141,7 +151,10 @@ impl Xtr {
         let address = mapping.prefix.first().to_canonical();
         // Its answer may be older.
         let was_asked = self.questions.remove(&address).is_some();
-        if was_asked || self.cached(address).is_some() {
+        let later = self.cache.range(mapping.prefix..).map(|(&prefix, _)| prefix);
+        let within: Vec<_> = later.take_while(|it| mapping.prefix.contains(it.first())).collect();
+        if was_asked || self.cached(address).is_some() || !within.is_empty() {
+            within.into_iter().for_each(|prefix| self.evict(prefix));
             self.learn(mapping);
         }
     }

@@ -29,7 +29,16 @@ pub struct Telling {
     /// Without one, only solicitations are left.
     key: Option<Key>,
     nonces: Vec<u64>,
+    /// An EID behind the client.
+    eid: Option<IpAddr>,
     solicitations: usize,
+}
+
+impl Telling {
+    fn new(kind: ChangeKind, key: Option<Key>, eid: Option<IpAddr>) -> Self {
+        let solicitations = if kind == ChangeKind::Cache { SOLICITATIONS } else { 0 };
+        Self { kind, key, nonces: Vec::new(), eid, solicitations }
+    }
 }
 
 pub fn is_fresh(nonce: u64, now: Time) -> bool {
@@ -91,7 +100,11 @@ impl Xtr {
         self.register(vec![prefix]);
         for (crossing, rloc) in crossing.iter().flat_map(|it| std::iter::repeat(it).zip(&it.rlocs))
         {
-            self.tell(prefix, rloc.address, ChangeKind::Group, Some(crossing.key.clone()));
+            self.tell(
+                prefix,
+                rloc.address,
+                Telling::new(ChangeKind::Group, Some(crossing.key.clone()), None),
+            );
         }
     }
 
@@ -102,36 +115,31 @@ impl Xtr {
             self.clients_of(prefix)
                 .collect::<Vec<_>>()
                 .into_iter()
-                .for_each(|it| self.tell_client(prefix, it));
+                .for_each(|it| self.tell_client(prefix, it, self.clients[&(prefix, it)].eid));
         }
     }
 
     /// A tunnel from `client` has come for a VM that leaves, or has left.
     pub(super) fn still_sends(&mut self, client: IpAddr, source: IpAddr, destination: IpAddr) {
-        let Some(prefix) = self.owner(segue_api::mapped(destination)) else { return };
+        let owner = self.owner(segue_api::mapped(destination));
+        let Some(prefix) = owner.filter(|_| self.settings.may_be_client(client)) else { return };
         self.remember(prefix, client, Some(source));
         if self.database[&prefix].elsewhere.is_some()
             && !self.tellings.contains_key(&(prefix, client))
-            && self.clients.get(&(prefix, client)).is_some_and(|it| it.told_until_ms <= self.now.ms)
-            && self.reply_limit.take(self.millis())
+            && self.clients.get(&(prefix, client)).is_none_or(|it| it.told_until_ms <= self.now.ms)
+            && self.notice_limit.take(self.millis())
         {
-            self.tell_client(prefix, client);
+            self.tell_client(prefix, client, Some(source));
         }
     }
 
-    fn tell_client(&mut self, prefix: Prefix, client: IpAddr) {
-        self.tell(
-            prefix,
-            client,
-            ChangeKind::Cache,
-            self.settings.peer(client).map(|it| it.key.clone()),
-        );
+    fn tell_client(&mut self, prefix: Prefix, client: IpAddr, eid: Option<IpAddr>) {
+        let key = self.settings.peer(client).map(|peer| peer.key.clone());
+        self.tell(prefix, client, Telling::new(ChangeKind::Cache, key, eid));
     }
 
-    fn tell(&mut self, prefix: Prefix, to: IpAddr, kind: ChangeKind, key: Option<Key>) {
-        let solicitations = if kind == ChangeKind::Cache { SOLICITATIONS } else { 0 };
-        self.tellings
-            .insert((prefix, to), Telling { kind, key, nonces: Vec::new(), solicitations });
+    fn tell(&mut self, prefix: Prefix, to: IpAddr, telling: Telling) {
+        self.tellings.insert((prefix, to), telling);
         self.tell_again(prefix, to);
     }
 
@@ -150,7 +158,7 @@ impl Xtr {
                 patience.as_millis() as u64
             }
             _ if telling.solicitations > 0 => {
-                self.solicit(prefix, to);
+                self.solicit(prefix, to, telling.eid);
                 telling.solicitations -= 1;
                 SOLICIT_AGAIN_MS
             }
@@ -161,8 +169,7 @@ impl Xtr {
     }
 
     /// Routers take the source EID for the one that has changed, and want the record to be theirs.
-    fn solicit(&mut self, prefix: Prefix, to: IpAddr) {
-        let theirs = self.clients.get(&(prefix, to)).and_then(|client| client.eid);
+    fn solicit(&mut self, prefix: Prefix, to: IpAddr, theirs: Option<IpAddr>) {
         let request = Request {
             nonce: random_nonce(),
             solicits: true,

@@ -1,7 +1,8 @@
 //! The ETR's side: the prefixes of this site's VMs, the answers about them, and who has asked.
 
 use std::{
-    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    hash::BuildHasher,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::Arc,
 };
 
@@ -112,18 +113,14 @@ impl Xtr {
         if prefixes.is_empty() {
             return Err("unknown-eid");
         }
-        let (local, remote) = match request.inner_port {
-            None if request.is_probe => (datagram.local, datagram.remote),
-            port => {
-                let mut ways = request
-                    .rlocs
-                    .iter()
-                    .filter_map(|&to| Some((self.settings.source_for(to)?, to)));
-                let (local, to) = ways.next().ok_or("no-way-back")?;
-                (local, (to, port.unwrap_or(datagram.remote.port())).into())
-            }
-        };
-        if !self.reply_limit.take(self.millis()) {
+        let is_direct = request.is_probe && request.inner_port.is_none();
+        let candidates = if is_direct { &[datagram.remote.ip()][..] } else { &request.rlocs };
+        let to =
+            *candidates.iter().find(|&&to| self.settings.may_be_client(to)).ok_or("no-way-back")?;
+        let local = self.settings.source_for(to).filter(|_| !is_direct).unwrap_or(datagram.local);
+        let remote = SocketAddr::new(to, request.inner_port.unwrap_or(datagram.remote.port()));
+        let (share, now) = (self.questions.hasher().hash_one(to) as u8, self.millis());
+        if !(self.requester_limits[usize::from(share)].take(now) && self.reply_limit.take(now)) {
             return Err("rate-limited");
         }
         prefixes.iter().for_each(|&prefix| self.remember(prefix, remote.ip(), request.source_eid));
@@ -134,7 +131,7 @@ impl Xtr {
         Ok(())
     }
 
-    /// One that finds no room is told when its packets come to the old site, once there is room.
+    /// One that finds no room is told when its packets come to the old site.
     pub(super) fn remember(&mut self, prefix: Prefix, rloc: IpAddr, eid: Option<IpAddr>) {
         let has_room = || {
             self.clients.len() < MAX_CLIENTS

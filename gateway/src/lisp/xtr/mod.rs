@@ -32,6 +32,8 @@ use self::{
 use super::config::Settings;
 
 const MINUTE_MS: u64 = 60_000;
+/// How long stored locations wait for a controller before they are registered all the same.
+const UNINFORMED_MS: u64 = 10_000;
 
 #[derive(Clone, Copy, Default)]
 pub struct Time {
@@ -76,7 +78,10 @@ pub struct Xtr {
 
     database: BTreeMap<Prefix, Eid>,
     clients: BTreeMap<(Prefix, IpAddr), Client>,
+    /// Requesters share these by their address, so that one cannot use up the limit for all.
+    requester_limits: [Bucket<10, 256>; 256],
     reply_limit: Bucket<1, 1024>,
+    notice_limit: Bucket<1, 1024>,
     unregistered: BTreeSet<Prefix>,
     registrations: HashMap<u64, Registration>,
 
@@ -91,6 +96,7 @@ impl Xtr {
     pub fn new(settings: Settings, now: Time) -> Self {
         let mut timers = Timers::default();
         timers.set(Timer::Minute, now.ms + MINUTE_MS);
+        timers.set(Timer::Pace, now.ms + UNINFORMED_MS);
         let (datagrams, ways, cache, questions, question_limit, counts) = Default::default();
         let (database, clients, reply_limit, unregistered, registrations, tellings, seen) =
             Default::default();
@@ -108,13 +114,20 @@ impl Xtr {
             resolver: 0,
             database,
             clients,
+            requester_limits: [Bucket::default(); _],
             reply_limit,
+            notice_limit: Bucket::default(),
             unregistered,
             registrations,
             tellings,
             seen,
             counts,
         }
+    }
+
+    /// The locations are the controller's. A stored one may be of a VM that another site has by now.
+    pub fn inform(&mut self) {
+        self.timers.set(Timer::Pace, self.now.ms);
     }
 
     /// Its locators must be the same.
@@ -164,7 +177,9 @@ impl Xtr {
             Ok(Message::Change(it)) => ("change-priority", self.changed(it, datagram)),
             Ok(Message::Request(it)) if it.solicits => ("solicit-map-request", self.solicited(&it)),
             Ok(Message::Request(it)) => ("map-request", self.asked(&it, datagram)),
-            Ok(Message::Reply { nonce, mappings }) => ("map-reply", self.answered(nonce, mappings)),
+            Ok(Message::Reply { nonce, mappings }) => {
+                ("map-reply", self.answered(nonce, mappings, from))
+            }
             Ok(Message::Notify { nonce, mappings }) => {
                 ("map-notify", self.notified(nonce, &mappings, bytes))
             }
