@@ -27,6 +27,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio_stream::{StreamExt, wrappers::ReceiverStream};
 
 use crate::{
+    plane::Presence,
     watch::{self, Matcher},
     worker::{Forwarder, Workers},
 };
@@ -145,6 +146,7 @@ async fn locations(State(status): State<Status>) -> Result<Body, Refused> {
     let routes = status.workers.first().call(|forwarder| forwarder.plane.routes.clone());
     // A million of them take longer than the controller waits for a heartbeat.
     let text = tokio::task::spawn_blocking(move || {
+        locations.retain(|(_, entry)| entry.presence != Presence::Away);
         let vms = locations.into_iter().map(|(block, entry)| {
             let argument = Argument { network: block.network, ..Argument::default() };
             (block, entry.policy.iter().flat_map(|policy| policy.sids(argument)).collect(), false)

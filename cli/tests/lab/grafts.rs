@@ -85,43 +85,6 @@ fn a_session_moves_there_and_back_unseen_by_frr_and_by_bird() {
 }
 
 #[test]
-fn the_session_survives_the_targets_death_or_stall_at_each_step() {
-    let lab = two_gateways();
-    let routers = lab.start_routers(Router::Bird, 2000).unwrap();
-    routers.churn(true).unwrap();
-    let stalls = [(3, "STOP"), (6, "STOP")];
-    for (step, how) in (0..STEPS.len()).map(|step| (step, "KILL")).chain(stalls) {
-        let log = || fs::read_to_string(lab.directory.join("gw2.log")).unwrap();
-        let (pid, strace, start) =
-            (lab.pid("gw2").unwrap().unwrap(), ambush(&lab, step, how), log().len());
-        let record = lab.graft("gw2", Mode::ZeroLoss).unwrap();
-        let said = log().split_off(start);
-        let reached = STEPS.iter().take_while(|it| said.contains(*it)).count();
-        assert!(
-            record.phase == Phase::Failed && [step, step + 1].contains(&reached),
-            "{how} {step}: {record:?}\n{said}"
-        );
-        drop(strace);
-        match how {
-            "KILL" => lab.start_node("gw2").unwrap(),
-            _ => signal(pid, Signal::CONT),
-        }
-        // So that it logs nothing else during the next.
-        wait_until("gw2 has just its own sessions", 20, || {
-            let report = lab.bgp("gw2")?;
-            Ok((report.serving
-                && report.sessions.iter().map(|it| &*it.state).eq(["established"; 2]))
-            .then_some(()))
-        })
-        .unwrap();
-        assert_eq!(lab.bgp_session("gw1", SESSION).unwrap().state, "established");
-        assert_never_down(&routers);
-    }
-    assert_eq!(lab.graft("gw2", Mode::ZeroLoss).unwrap().phase, Phase::Completed);
-    assert_as_fresh(&lab, &routers);
-}
-
-#[test]
 fn a_gateway_is_drained_and_replaced_and_upgraded_and_only_a_shutdown_loses_packets() {
     let lab = two_gateways();
     let (guest, routers) =
@@ -201,6 +164,43 @@ fn a_gateway_is_drained_and_replaced_and_upgraded_and_only_a_shutdown_loses_pack
 
 mod soak {
     use super::*;
+
+    #[test]
+    fn the_session_survives_the_targets_death_or_stall_at_each_step() {
+        let lab = two_gateways();
+        let routers = lab.start_routers(Router::Bird, 2000).unwrap();
+        routers.churn(true).unwrap();
+        let stalls = [(3, "STOP"), (6, "STOP")];
+        for (step, how) in (0..STEPS.len()).map(|step| (step, "KILL")).chain(stalls) {
+            let log = || fs::read_to_string(lab.directory.join("gw2.log")).unwrap();
+            let (pid, strace, start) =
+                (lab.pid("gw2").unwrap().unwrap(), ambush(&lab, step, how), log().len());
+            let record = lab.graft("gw2", Mode::ZeroLoss).unwrap();
+            let said = log().split_off(start);
+            let reached = STEPS.iter().take_while(|it| said.contains(*it)).count();
+            assert!(
+                record.phase == Phase::Failed && [step, step + 1].contains(&reached),
+                "{how} {step}: {record:?}\n{said}"
+            );
+            drop(strace);
+            match how {
+                "KILL" => lab.start_node("gw2").unwrap(),
+                _ => signal(pid, Signal::CONT),
+            }
+            // So that it logs nothing else during the next.
+            wait_until("gw2 has just its own sessions", 20, || {
+                let report = lab.bgp("gw2")?;
+                Ok((report.serving
+                    && report.sessions.iter().map(|it| &*it.state).eq(["established"; 2]))
+                .then_some(()))
+            })
+            .unwrap();
+            assert_eq!(lab.bgp_session("gw1", SESSION).unwrap().state, "established");
+            assert_never_down(&routers);
+        }
+        assert_eq!(lab.graft("gw2", Mode::ZeroLoss).unwrap().phase, Phase::Completed);
+        assert_as_fresh(&lab, &routers);
+    }
 
     #[test]
     fn a_shutdown_in_the_place_of_a_graft_is_seen_by_both_routers_and_loses_packets() {

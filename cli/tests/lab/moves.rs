@@ -46,11 +46,6 @@ fn virsh_migrates_without_loss_and_without_a_hook() {
 }
 
 #[test]
-fn senders_everywhere_and_a_swap_lose_and_reorder_nothing() {
-    run_with_control("east-west", true);
-}
-
-#[test]
 fn moves_that_fail_lose_nothing() {
     run_with_control("abort", false);
 }

@@ -213,7 +213,7 @@ mod soak {
         await_answer(&lab, "client", V6).unwrap();
         let ping = lab.ping("client", "vm1", 500).unwrap();
         pauses(true);
-        for is_cancelled in [true, false] {
+        let fail = |is_cancelled| {
             let id = lab.start_crossing("vm1", 0, Mode::ZeroLoss).unwrap().id;
             wait_until("the guest is paused", 60, || {
                 Ok((source("query-migrate", none())["status"] == "pre-switchover").then_some(()))
@@ -230,19 +230,20 @@ mod soak {
             } else {
                 "east: the QEMU on host2 went away"
             };
-            assert!(
-                record.error.as_deref() == Some(expected) && record.packets.held > 0,
-                "{record:?}"
-            );
+            assert_eq!(record.error.as_deref(), Some(expected));
             wait_until("the destination has gone", 20, || {
                 Ok(lab.pid("vm1@host2")?.is_none().then_some(()))
             })
             .unwrap();
-        }
+            record.packets.held
+        };
+        assert!(fail(true) > 0 && fail(false) > 0);
         assert_whole([ping]);
 
-        pauses(false);
         source("stop", none());
+        fail(true);
+        assert_eq!(source("query-status", none())["status"], "paused");
+        pauses(false);
         lab.start_qemu("vm1", "host2", true).unwrap();
         lab.cross("vm1", 0, Mode::ZeroLoss).unwrap();
         assert_eq!(lab.qmp("vm1", "host2", "query-status", none()).unwrap()["status"], "paused");

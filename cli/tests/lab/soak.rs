@@ -83,3 +83,8 @@ fn the_report_shows_that_only_the_hold_spares_syns_a_retransmission() {
     let page = fs::read_to_string(directory.path().join("report.html")).unwrap();
     assert!(page.matches("<figure>").count() == 8 && !page.contains("NaN"));
 }
+
+#[test]
+fn senders_everywhere_and_a_swap_lose_and_reorder_nothing() {
+    run_with_control("east-west", true);
+}

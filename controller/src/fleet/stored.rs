@@ -73,7 +73,7 @@ pub struct Moving {
     /// When the source's rings stopped, if they are stopped.
     pub paused_us: Option<u64>,
     /// Between sites: the guest was not running, and is not to be told to.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub stays_paused: bool,
 }
 

@@ -300,7 +300,7 @@ fn conflicting_requests_are_refused_with_the_reason() {
 }
 
 /// The stored form is a promise: this text may only ever be added to.
-const FORMAT_1: [(&str, &str); 7] = [
+const FORMAT_1: [(&str, &str); 8] = [
     ("format", "1"),
     ("revision", "3"),
     ("network/red", r#"{"name":"red","id":7,"dns":["10.0.0.53"],"domain":"example.org"}"#),
@@ -319,6 +319,10 @@ const FORMAT_1: [(&str, &str); 7] = [
     (
         "vm/vm1",
         r#"{"vm":{"name":"vm1","network":"red","ipv6":"2001:db8::1","ipv4":"10.0.0.1","addresses":["10.1.0.0/16"],"mac":"02:02:02:02:02:02","memory_mib":3,"group":"db"},"location":{"state":"moving","from":"h1","to":"h2","mode":"zero-loss"},"revision":3,"tag":3,"left":{},"duplicates":[],"moving":{"record":{"id":3,"vm":"vm1","from":"h1","to":"h2","mode":"zero-loss","phase":"transferring","phases":[],"pause_ms":null,"packets":{"held":0,"released":0,"dropped":0},"progress":null,"error":null},"driven":true,"appeared":true,"paused_us":9}}"#,
+    ),
+    (
+        "vm/vm2",
+        r#"{"vm":{"name":"vm2","network":"default","ipv6":"2001:db8::2","ipv4":null,"addresses":[],"mac":"02:02:02:02:02:02","memory_mib":0,"group":null},"location":{"state":"running","host":"h1"},"revision":2,"tag":2,"left":{},"duplicates":[],"moving":{"record":{"id":2,"vm":"vm2","from":"far","to":"h1","from_site":"west","source_id":9,"mode":"zero-loss","phase":"committing","phases":[],"pause_ms":null,"packets":{"held":0,"released":0,"dropped":0},"progress":null,"error":null},"driven":false,"appeared":true,"paused_us":null,"stays_paused":true},"abroad":{"site":"west","id":9,"gateway":"gw","crossing":{"stage":"here","rlocs":[{"address":"203.0.113.1","priority":1,"weight":100}],"xtrs":["fc00::1"],"key":"k","relays":true},"until_us":99}}"#,
     ),
 ];
 
@@ -340,6 +344,7 @@ fn format_1_opens_whole_and_a_newer_or_damaged_store_is_refused() {
         Key::Node(name("h2")),
         Key::Move(MoveId(1)),
         Key::Vm(name("vm1")),
+        Key::Vm(name("vm2")),
     ];
     assert_eq!(
         keys.map(|key| fleet.write(&key)),
