@@ -9,6 +9,11 @@ mount -t proc proc /proc
 mount -t sysfs sysfs /sys
 mount -t devtmpfs devtmpfs /dev
 hostname "$NAME"
+# A boot that is stuck says where, for the lab quotes the console when it gives up.
+(
+    sleep 90
+    [ -e /run/booted ] || { dmesg | tail -n 5; ip -o address; ps | tail -n 15; }
+) &
 # A guest of this size gives UDP 16 MiB, which a released hold can fill before a receiver has a turn.
 echo 12288 12288 12288 >/proc/sys/net/ipv4/udp_mem
 
@@ -39,5 +44,6 @@ if [ -z "${FOREIGN:-}" ]; then
     echo 1000 >$pace
 fi
 
+touch /run/booted
 segue lab agent "${CONSOLE_ADDRESS:-::1}" &
 wait
