@@ -80,8 +80,9 @@ fn the_report_shows_that_only_the_hold_spares_syns_a_retransmission() {
     };
     assert_eq!(are_zero("ping", "lost"), [true, false, false, true, false]);
     assert_eq!(are_zero("http", "syn_retransmissions"), [true, false, false, true].repeat(2));
+    assert_eq!(are_zero("sites", "lost"), [[true; 4], [false; 4]].concat());
     let page = fs::read_to_string(directory.path().join("report.html")).unwrap();
-    assert!(page.matches("<figure>").count() == 8 && !page.contains("NaN"));
+    assert!(page.matches("<figure>").count() == 10 && !page.contains("NaN"));
 }
 
 #[test]
