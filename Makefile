@@ -5,7 +5,7 @@ LAB_PACKAGES := qemu-system-x86 busybox-static tcpdump iproute2 ethtool dhcpcd-b
 PEER_PACKAGES := dpdk-dev openvswitch-switch-dpdk apache2-bin iperf3 bird2 openoverlayrouter
 TEST_PACKAGES := $(PEER_PACKAGES) curl tshark shellcheck etcd-server libvirt-daemon \
     libvirt-daemon-driver-qemu libvirt-clients prometheus graphviz iputils-ping traceroute strace \
-    frr bgpdump
+    frr bgpdump python3-os-ken flake8 mypy
 
 export PATH := $(PATH):$(HOME)/.cargo/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
@@ -13,6 +13,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 SEGUE := $(TARGET)/release/segue
 CARGO_TEST := cargo test --locked --workspace --no-fail-fast \
     $(if $(SUDO),--config "target.'cfg(unix)'.runner = 'sudo'")
+PYTHON := examples/*.py lab/src/switches/*.py
 SEED := 1
 SECONDS := 600
 
@@ -28,17 +29,25 @@ demo: build
 lint:
 	@scripts/set-up.sh $(BUILD_PACKAGES) $(LAB_PACKAGES) $(TEST_PACKAGES)
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets --features segue-fuzz/fuzzer -- --deny warnings
+	cargo clippy --locked --workspace --all-targets --features segue-fuzz/fuzzer \
+	    --target-dir $(TARGET)/lint -- --deny warnings
 	shellcheck .ci/run scripts/*.sh packaging/*.sh fuzz/*.sh lab/src/guest/*.sh
+	flake8 --max-line-length=100 $(PYTHON)
+	mypy --disallow-untyped-defs --ignore-missing-imports --cache-dir=$(TARGET)/mypy $(PYTHON)
 
-# Long tests are in modules called soak.
-test: lint
-	$(CARGO_TEST) -- --skip soak::
+# Long tests are in modules called soak. Labs leave a core idle much of the time, and lint gets that.
+test:
+	@scripts/set-up.sh $(BUILD_PACKAGES) $(LAB_PACKAGES) $(TEST_PACKAGES)
+	$(CARGO_TEST) --no-run
+	chrt --idle 0 $(MAKE) lint > $(TARGET)/lint.log 2>&1 & lint=$$!; \
+	    $(CARGO_TEST) -- --skip soak::; tests=$$?; \
+	    wait $$lint; lint=$$?; cat $(TARGET)/lint.log; [ $$tests = 0 ] && [ $$lint = 0 ]
 
 soak: build
 	@scripts/set-up.sh $(TEST_PACKAGES)
 	$(CARGO_TEST) -- soak::
 	$(SUDO) $(SEGUE) lab run vm --moves 100
+	$(SUDO) $(SEGUE) lab run router-table
 	$(SUDO) $(SEGUE) lab run shuttle --moves 1000
 	$(SUDO) $(SEGUE) lab run faults --moves 90 --seed $(SEED)
 

@@ -15,6 +15,7 @@ pub const IPV4: u8 = 4;
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
 pub const IPV6: u8 = 41;
+pub const ETHERNET: u8 = 143;
 
 #[inline]
 pub fn is_ipv4(packet: &[u8]) -> bool {

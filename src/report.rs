@@ -24,13 +24,22 @@ impl Part {
         let Plane { ports, uplinks, gates, crew, millis: now, .. } = plane;
         let nodes = graph.report();
         let (from_guests, to_guests) = ports.totals();
+        let (copies, packet_ins) = plane.switching.totals();
         let totals = Totals {
             received: plane.inherited
                 + from_guests
+                + plane.routing.received
                 + uplinks.iter().map(|uplink| uplink.received).sum::<u64>(),
-            generated: plane.errors.generated + gates.sent + plane.finisher.generated + ports.told,
+            generated: plane.errors.generated
+                + gates.sent
+                + plane.finisher.generated
+                + ports.told
+                + copies
+                + plane.routing.generated,
             sent: to_guests
                 + gates.returned
+                + packet_ins
+                + plane.routing.sent
                 + uplinks.iter().map(|uplink| uplink.sent).sum::<u64>(),
             held: plane.held() as u64,
             dropped: nodes.iter().flat_map(|node| node.drops.values()).sum(),
@@ -55,6 +64,7 @@ impl Part {
                 .report(*now)
                 .chain(gates.report(*now))
                 .chain(plane.mappings.report(*now))
+                .chain(plane.switching.report(*now))
                 .collect(),
             hold_bytes: ports.hold_bytes() as u64,
             locations: plane.locations.count() as u64,

@@ -21,6 +21,7 @@ use crate::{
     handover::Fd,
     plane::{Plane, PortId, WorkerId},
     report,
+    routers::ATTACHMENTS,
 };
 
 /// How long the worker polls after the last packet, and how often it looks for kicks while it has
@@ -55,6 +56,7 @@ impl Forwarder {
     /// Ends a halt. Kicks may have gone to another process meanwhile.
     pub fn resume(&mut self) {
         self.plane.halted = false;
+        self.plane.routing.is_readable = self.plane.crew.me == WorkerId(0);
         self.plane.ports.wake_all(Instant::now());
     }
 }
@@ -235,7 +237,9 @@ fn run(mut forwarder: Forwarder, mut poll: Poll, wires: &[RawFd], commands: &Rec
             last_rest = last_look;
         }
         for token in events.iter().map(|event| event.token()).filter(|&token| token != WAKE_ONLY) {
-            forwarder.plane.ports.wake(PortId(token.0 as u16), last_look);
+            let port = PortId(token.0 as u16);
+            forwarder.plane.routing.is_readable |= port == ATTACHMENTS;
+            forwarder.plane.ports.wake(port, last_look);
         }
     }
 }

@@ -18,6 +18,19 @@ impl Mac {
     pub fn is_multicast(self) -> bool {
         self.0[0] & 1 == 1
     }
+
+    /// The last segment of the frames for the VM that has this MAC in a switched network. It is in
+    /// the discard-only prefix 100::/64 (RFC 6666), and never a packet's destination on a wire.
+    #[inline]
+    pub fn port_address(self) -> Ipv6Addr {
+        let [a, b, c, d, e, f] = self.0;
+        Ipv6Addr::from_octets([1, 0, 0, 0, 0, 0, 0, 0, 0, 0, a, b, c, d, e, f])
+    }
+}
+
+#[inline]
+pub fn is_port_address(address: Ipv6Addr) -> bool {
+    address.octets().starts_with(&[1, 0, 0, 0, 0, 0, 0, 0])
 }
 
 impl FromStr for Mac {

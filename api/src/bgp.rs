@@ -2,14 +2,14 @@
 
 use std::{
     fmt,
-    net::{IpAddr, Ipv4Addr, SocketAddrV6},
+    net::{IpAddr, Ipv4Addr},
     str::FromStr,
 };
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::{Invalid, Mac, Mode, MoveId, Name, Packets, Prefix, Progress};
+use crate::{Invalid, Invitation, Mac, Mode, MoveId, Name, Packets, Prefix, Progress};
 
 /// The most sessions on one gateway.
 pub const MAX_SESSIONS: usize = 64;
@@ -185,13 +185,6 @@ pub struct GraftFigures {
     pub bytes: u64,
     /// For at most this long, no gateway served the TCP connection. Unknown if none was moved.
     pub ownerless_us: Option<u64>,
-}
-
-/// Where the target of a graft listens, and what the source must say first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Invitation {
-    pub address: SocketAddrV6,
-    pub token: [u8; 16],
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

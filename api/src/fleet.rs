@@ -8,7 +8,9 @@ use std::{
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::{Block, Locator, Mac, Mode, Move, MoveId, Name, Network, NetworkId, Prefix};
+use crate::{
+    Block, Locator, Mac, Mode, Move, MoveId, Name, Network, NetworkId, Prefix, switches::SwitchPort,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
@@ -23,6 +25,11 @@ pub enum Role {
 pub struct Capacity {
     pub vms: Option<u32>,
     pub memory_mib: Option<u32>,
+    /// Of its VMs, how many may be routers, and what those may forward together.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub routers: Option<u32>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mbps: Option<u32>,
 }
 
 /// A host or gateway.
@@ -61,6 +68,9 @@ pub struct Vm {
     #[serde(default)]
     pub addresses: Vec<Prefix>,
     pub mac: Mac,
+    /// In a switched network, where it is plugged in. Segue then knows none of its addresses.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub port: Option<Box<SwitchPort>>,
     /// What it takes of a host's capacity.
     #[serde(default)]
     pub memory_mib: u32,
@@ -82,6 +92,7 @@ impl Vm {
             ipv4,
             addresses,
             mac,
+            port: None,
             memory_mib,
             group,
         }
@@ -93,9 +104,15 @@ impl Vm {
         first.map(Prefix::from).chain(self.addresses.iter().copied())
     }
 
-    /// The same, given the id of its network.
+    /// What a VM in a switched network is found by.
+    pub fn port_address(&self) -> Option<Ipv6Addr> {
+        self.port.as_ref().map(|_| self.mac.port_address())
+    }
+
+    /// What it is found by, given the id of its network.
     pub fn blocks(&self, network: NetworkId) -> impl Iterator<Item = Block> {
-        self.prefixes().map(move |prefix| Block { network, prefix })
+        let port = self.port_address().map(|address| IpAddr::V6(address).into());
+        self.prefixes().chain(port).map(move |prefix| Block { network, prefix })
     }
 }
 

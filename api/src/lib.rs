@@ -9,6 +9,7 @@ pub mod client;
 pub mod config;
 mod fleet;
 pub mod fleet_file;
+mod invitation;
 pub mod link;
 pub mod lisp;
 pub mod metrics;
@@ -18,14 +19,17 @@ mod network;
 mod prefix;
 pub mod qmp;
 pub mod report;
+pub mod routers;
 pub mod sites;
 pub mod socket;
+pub mod switches;
 pub mod tls;
 pub mod watch;
 
-pub use address::{Argument, Function, Locator, Mac, Sid};
+pub use address::{Argument, Function, Locator, Mac, Sid, is_port_address};
 pub use apply::{Declaration, Difference, Differences};
 pub use fleet::{Capacity, Event, Location, Node, NodeStatus, Role, Vm, VmStatus};
+pub use invitation::Invitation;
 pub use moves::{
     DrainPlan, DrainStep, Mode, Move, MoveId, MoveRequest, Packets, Phase, PhaseTime, Progress,
     Subject,
@@ -78,3 +82,15 @@ macro_rules! serde_as_text {
     };
 }
 use serde_as_text;
+
+/// Bytes that cannot be guessed.
+pub fn random<const N: usize>() -> std::io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    let filled = ring::rand::SecureRandom::fill(&ring::rand::SystemRandom::new(), &mut bytes);
+    filled.map(|()| bytes).map_err(|_| std::io::Error::other("the kernel gives no random numbers"))
+}
+
+/// Of one gateway.
+pub const MAX_VM_PREFIXES: usize = 64;
+/// The error in the record of a cancelled move.
+pub const CANCELLED: &str = "the move was cancelled";

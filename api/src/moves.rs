@@ -1,11 +1,11 @@
 //! Moves: asking for one, and its record.
 
-use std::{fmt, str::FromStr};
+use std::{collections::BTreeSet, fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::{Invalid, Name, bgp::GraftFigures};
+use crate::{Invalid, Name, bgp::GraftFigures, routers::RouterStep, switches::NetworkPlan};
 
 /// How the network follows a move. All but the first lose packets, and exist for comparison.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -78,7 +78,7 @@ pub struct MoveRequest {
 pub enum Phase {
     /// The new place is made ready. For a VM, M is being put in force, and the destination QEMU waits.
     Preparing,
-    /// QEMU may migrate the VM, or the session's routes are copied.
+    /// QEMU may migrate the VM, the session's routes are copied, or the network's VMs move.
     Transferring,
     /// It has arrived, and the others are being told.
     Committing,
@@ -139,11 +139,14 @@ pub struct Progress {
 pub enum Subject {
     Vm(Name),
     Session(Name),
+    Network(Name),
+    Router(Name),
 }
 
 impl Subject {
     pub fn name(&self) -> &Name {
-        let (Self::Vm(name) | Self::Session(name)) = self;
+        let (Self::Vm(name) | Self::Session(name) | Self::Network(name) | Self::Router(name)) =
+            self;
         name
     }
 }
@@ -180,6 +183,11 @@ pub struct Move {
     pub progress: Option<Progress>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub graft: Option<GraftFigures>,
+    /// Of a network's move, whose `from` and `to` are those of the first step.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub plan: Option<NetworkPlan>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub router_step: Option<RouterStep>,
     pub error: Option<String>,
 }
 
@@ -202,12 +210,19 @@ impl Move {
             packets,
             progress,
             graft,
+            plan: None,
+            router_step: None,
             error,
         }
     }
 
-    /// Source and destination, each as `HOST` or `SITE/HOST`.
+    /// Source and destination, each as `HOST`, `SITE/HOST` or a list of hosts.
     pub fn ends(&self) -> [String; 2] {
+        if let Some(NetworkPlan { steps, .. }) = &self.plan {
+            let ends = steps.iter().map(|step| (step.from.as_str(), step.to.as_str()));
+            let (from, to): (BTreeSet<_>, BTreeSet<_>) = ends.unzip();
+            return [from, to].map(|hosts| Vec::from_iter(hosts).join(","));
+        }
         [(&self.from_site, &self.from), (&self.to_site, &self.to)].map(|(site, host)| match site {
             Some(site) => format!("{site}/{host}"),
             None => host.to_string(),
@@ -215,13 +230,19 @@ impl Move {
     }
 }
 
-/// Where the VMs of a host, or the sessions of a gateway, would go.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+/// Where the VMs and routers of some hosts, or the sessions of a gateway, would go.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct DrainPlan {
     pub steps: Vec<DrainStep>,
     /// A gateway's eBGP sessions that have no addresses of their own, and so cannot move.
     #[serde(default)]
     pub staying: Vec<Name>,
+    /// The node's interfaces that routers are wired to. They stay, too.
+    #[serde(default)]
+    pub attachments: Vec<String>,
+    /// The hosts that a consolidation leaves with nothing.
+    #[serde(default)]
+    pub emptied: Vec<Name>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]

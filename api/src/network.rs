@@ -10,7 +10,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::{Invalid, Name, Prefix};
+use crate::{Invalid, Name, Prefix, switches::Topology};
 
 /// What packets carry of their network, in the argument of a SID. The default network has 0.
 #[derive(
@@ -31,6 +31,8 @@ pub struct NetworkId(pub u32);
 
 impl NetworkId {
     pub const DEFAULT: Self = Self(0);
+    /// That of the virtual routers' guests and pseudowires.
+    pub const ROUTERS: Self = Self(u32::MAX);
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -45,16 +47,29 @@ pub struct Network {
     /// The domain that guests are told to search.
     #[serde(default)]
     pub domain: Option<Domain>,
+    /// Without one, the network is routed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub topology: Option<Box<Topology>>,
 }
 
 impl Default for Network {
     /// The network that the outside is in.
     fn default() -> Self {
-        Self { name: Self::default_name(), id: NetworkId::DEFAULT, dns: Vec::new(), domain: None }
+        let (id, dns, domain, topology) = Default::default();
+        Self { name: Self::default_name(), id, dns, domain, topology }
     }
 }
 
 impl Network {
+    /// It always exists, and cannot be declared.
+    pub fn routers() -> Self {
+        Self {
+            name: "routers".parse().expect("this is a name"),
+            id: NetworkId::ROUTERS,
+            ..Self::default()
+        }
+    }
+
     pub fn default_name() -> Name {
         "default".parse().expect("this is a name")
     }

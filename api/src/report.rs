@@ -47,11 +47,12 @@ impl Report {
 pub struct Totals {
     /// From uplinks and guests, and from the process that handed over to this one.
     pub received: u64,
-    /// ICMP errors, end markers, router advertisements, and the further pieces of a packet that was cut.
+    /// ICMP errors, end markers, router advertisements, packet-outs, the further copies of a frame, and
+    /// the further pieces of a packet that was cut.
     pub generated: u64,
-    /// To uplinks and guests, and end markers that have returned.
+    /// To uplinks, guests and OpenFlow controllers, and end markers that have returned.
     pub sent: u64,
-    /// Waiting now, for a guest, a neighbour, an end marker or another worker.
+    /// Waiting now, for a guest, a neighbour, an end marker, rules or another worker.
     pub held: u64,
     pub dropped: u64,
 }
@@ -130,7 +131,7 @@ pub struct SidReport {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct WaitReport {
-    /// `neighbour` or `end-marker`.
+    /// `neighbour`, `end-marker`, `mapping` or `rules`.
     pub waiting_for: String,
     /// Of the next hop, or of the VM.
     pub address: IpAddr,

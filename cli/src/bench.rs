@@ -41,7 +41,10 @@ pub fn run(arguments: BenchArguments, lab: &Name, output: Output) -> anyhow::Res
     output.result(&outcome, || text(&outcome, arguments.profile))
 }
 
-fn text(Outcome { cases, latency, grafts }: &Outcome, with_profile: bool) -> String {
+fn text(
+    Outcome { cases, latency, grafts, clones, routers }: &Outcome,
+    with_profile: bool,
+) -> String {
     let header = ["case", "unit", "Segue", "peers", "ratio", "quartiles", "target", "met"];
     let ratios = table(header, cases.iter().map(case_row));
     let rows =
@@ -66,8 +69,23 @@ fn text(Outcome { cases, latency, grafts }: &Outcome, with_profile: bool) -> Str
         "met",
     ];
     let grafts = table(header, rows);
-    let mut parts: Vec<_> =
-        [ratios, times, grafts].into_iter().filter(|it| it.contains('\n')).collect();
+    let rows = clones.iter().map(|it| {
+        let [median, longest] = [it.median_ms, it.longest_ms].map(|ms| format!("{ms:.0} ms"));
+        row![it.switches, it.rules_each, median, longest, if it.met { "yes" } else { "NO" }]
+    });
+    let clones = table(["switches cloned", "rules each", "median", "longest", "met"], rows);
+    let rows = routers.iter().map(|it| {
+        let [ms, rate, many, one] =
+            [it.clone_ms, it.routes_per_second, it.cycles_per_packet, it.cycles_with_one_route]
+                .map(|figure| format!("{figure:.0}"));
+        row![it.routes, ms, rate, if it.met { "yes" } else { "NO" }, many, one]
+    });
+    let routers =
+        table(["routes cloned", "ms", "routes/s", "met", "cycles/packet", "with one route"], rows);
+    let mut parts: Vec<_> = [ratios, times, grafts, clones, routers]
+        .into_iter()
+        .filter(|it| it.contains('\n'))
+        .collect();
     for Measured { name, comparison, .. } in cases {
         if let Some(us) = comparison.first_packet_us {
             parts.push(format!(

@@ -31,6 +31,11 @@ pub struct RouteArguments {
 }
 
 impl RouteArguments {
+    pub fn only_address(&self) -> Option<std::net::IpAddr> {
+        let prefix = self.prefix.filter(|_| self.session.is_none() && self.mrt.is_none());
+        prefix.map(|prefix| prefix.first().to_canonical())
+    }
+
     pub fn are_given(&self) -> bool {
         self.session.is_some() || self.prefix.is_some() || self.mrt.is_some()
     }

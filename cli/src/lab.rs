@@ -14,7 +14,7 @@ use segue_lab::{
     block_on,
     guest::agent,
     keeper,
-    scenarios::{self, Setting, StreamOutcome, sites::Signal},
+    scenarios::{self, Setting},
     traffic::{self, Tally},
 };
 
@@ -52,12 +52,18 @@ enum LabCommand {
         /// Put the VMs in pairs into two networks that have the same addresses
         #[arg(long)]
         tenants: bool,
+        /// Plug the VMs into two virtual switches, which dial 127.0.0.1:6653 in the place called controller
+        #[arg(long, conflicts_with = "tenants")]
+        switched: bool,
         /// Have two gateways speak BGP with the clients, which run frr or bird
         #[arg(long, value_name = "ROUTER", conflicts_with = "gateways")]
         bgp: Option<Router>,
         /// Three sites joined by LISP: vm1 can move between host1 and host2, and vm2 is on host3
-        #[arg(long, conflicts_with_all = ["hosts", "vms", "gateways", "etcd", "tenants", "bgp"])]
+        #[arg(long, conflicts_with_all = ["hosts", "vms", "gateways", "etcd", "tenants", "switched", "bgp"])]
         sites: bool,
+        /// A virtual router, r1, on host1, with the neighbours west, east and world
+        #[arg(long, conflicts_with_all = ["hosts", "vms", "gateways", "etcd", "tenants", "switched", "bgp", "sites", "queues"])]
+        router: bool,
     },
     /// Remove the lab
     Down,
@@ -79,7 +85,7 @@ enum LabCommand {
     Run {
         #[arg(value_parser = scenario_names())]
         scenario: String,
-        /// How often the VM, or the session, moves
+        /// How often the VM, the session, the network or the router moves
         #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..=10_000))]
         moves: u32,
         /// zero-loss, or as a control no-buffer or reactive
@@ -123,7 +129,19 @@ pub fn lab(
     output: Output,
 ) -> anyhow::Result<ExitCode> {
     match command {
-        LabCommand::Up { hosts, vms, gateways, etcd, workers, queues, tenants, bgp, sites } => {
+        LabCommand::Up {
+            hosts,
+            vms,
+            gateways,
+            etcd,
+            workers,
+            queues,
+            tenants,
+            switched,
+            bgp,
+            sites,
+            router,
+        } => {
             let options = Options {
                 hosts,
                 vms,
@@ -132,10 +150,14 @@ pub fn lab(
                 workers,
                 queues,
                 tenants,
+                switched,
                 ..Options::default()
             };
-            let options =
-                if sites { Options { workers, queues, ..Options::sites() } } else { options };
+            let options = match (sites, router) {
+                (true, _) => Options { workers, queues, ..Options::sites() },
+                (_, true) => Options { workers, ..Options::router() },
+                _ => options,
+            };
             up(&name, options, bgp, output)?
         }
         LabCommand::Down => {
@@ -177,6 +199,10 @@ fn up(name: &Name, options: Options, bgp: Option<Router>, output: Output) -> any
         progress(&format!("Starting {router} on the clients"));
         lab.start_routers(router, 1000)?;
     }
+    if lab.plan.options.router {
+        progress("Starting FRR");
+        lab.start_routing(1000)?;
+    }
     let summary = lab.summary()?;
     lab.detach()?;
     output.result(&summary, || {
@@ -213,83 +239,7 @@ fn run(name: &str, setting: &Setting<'_>, output: Output) -> anyhow::Result<()> 
     let scenario =
         scenarios::ALL.iter().find(|scenario| scenario.name == name).context("no such scenario")?;
     let outcome = scenario.run(setting)?;
-    output.result(&outcome, || {
-        let rows = outcome.flows.iter().map(|flow| {
-            let Tally { sent, lost, duplicated, reordered, corrupted, .. } = flow.tally;
-            row![flow.name, flow.packets_per_second, sent, lost, duplicated, reordered, corrupted]
-        });
-        let flows = table(
-            ["flow", "packets/s", "sent", "lost", "duplicated", "reordered", "corrupted"],
-            rows,
-        );
-        let rows = outcome.tcp.iter().map(|StreamOutcome { name, transfer }| {
-            row![name, transfer.bytes, if transfer.is_whole() { "the same" } else { "DIFFERENT" }]
-        });
-        let tcp = table(["TCP", "bytes each way", "SHA-256"], rows);
-        let rows = outcome
-            .refused
-            .iter()
-            .map(|it| row![it.name, it.sent, it.arrived, it.dropped, it.reason]);
-        let refused = table(["offence", "sent", "arrived", "dropped", "as"], rows);
-        let rows = outcome.upgrades.iter().map(|it| {
-            row![
-                it.node,
-                it.when,
-                it.upgrade.held,
-                format!("{:.1} ms", it.upgrade.gap_us as f64 / 1e3)
-            ]
-        });
-        let upgrades = table(["upgraded", "when", "packets held", "gap"], rows);
-        let rows = outcome.daemons.iter().map(|it| {
-            row![
-                it.daemon,
-                it.before.descriptors,
-                it.after.descriptors,
-                it.before.memory_kib,
-                it.after.memory_kib
-            ]
-        });
-        let daemons = table(["daemon", "descriptors", "at the end", "KiB", "at the end"], rows);
-        let rows = (outcome.routers.iter()).map(|it| {
-            row![it.router, it.drops, it.updates, it.internal_updates, it.routes, it.stale]
-        });
-        let routers =
-            table(["peer", "went down", "updates at rest", "over iBGP", "routes", "stale"], rows);
-        let rows = outcome.redirections.iter().map(|it| {
-            let signal =
-                if it.signal == Signal::Smr { "Solicit-Map-Request" } else { "Change Priority" };
-            let [away, outage, convergence, longest] =
-                [it.round_trip_ms, it.outage_ms, it.convergence_ms, it.longest_round_trip_ms]
-                    .map(|ms| format!("{ms} ms"));
-            row![
-                it.mode,
-                signal,
-                away,
-                it.tally.lost,
-                it.tally.reordered,
-                outage,
-                convergence,
-                longest
-            ]
-        });
-        let redirections = table(
-            [
-                "mode",
-                "client told by",
-                "away",
-                "lost",
-                "reordered",
-                "outage",
-                "convergence",
-                "longest trip",
-            ],
-            rows,
-        );
-        let tables = [flows, tcp, refused, upgrades, routers, redirections, daemons]
-            .into_iter()
-            .filter(|table| table.lines().count() > 1);
-        tables.collect::<Vec<_>>().join("\n\n")
-    })?;
+    output.result(&outcome, || crate::outcome::tables(&outcome))?;
     ensure!(
         outcome.broken.is_empty(),
         "scenario {name} broke its promise:\n  {}",

@@ -7,16 +7,20 @@ mod bench;
 mod bgp;
 mod daemons;
 mod doctor;
+mod drain;
 mod lab;
 mod manuals;
 mod moves;
 mod networks;
 mod nodes;
+mod outcome;
 mod output;
 mod probe;
 mod report;
+mod routers;
 mod show;
 mod sites;
+mod switches;
 mod top;
 mod vms;
 mod watch;
@@ -61,11 +65,15 @@ enum Command {
     Apply(apply::ApplyArguments),
     /// Add, list and remove networks
     Network(networks::NetworkArguments),
+    /// List the virtual switches, and the hosts that have clones of them
+    Switches(access::Controller),
     /// Register, list and remove VMs
     Vm(vms::VmArguments),
+    /// Register, wire, list and remove virtual routers
+    Router(routers::RouterArguments),
     /// List hosts and gateways, or forget one
     Node(nodes::NodeArguments),
-    /// Have QEMU move a VM to a host, in this site or another; Ctrl-C cancels
+    /// Move a VM or a router to a host, or a network to some hosts; Ctrl-C cancels
     Migrate(moves::MigrateArguments),
     /// List the sites that VMs can move to
     Sites(access::Controller),
@@ -73,8 +81,10 @@ enum Command {
     Graft(moves::GraftArguments),
     /// List the BGP sessions that can be grafted, and where each runs
     Sessions(access::Controller),
-    /// Move every VM off a host, or every BGP session off a gateway
-    Drain(moves::DrainArguments),
+    /// Move every VM and router off a host, or every BGP session off a gateway
+    Drain(drain::DrainArguments),
+    /// Plan how to pack the VMs and routers onto fewer hosts, and on request do it
+    Consolidate(drain::ConsolidateArguments),
     /// List the records of moves, or cancel one
     Moves(moves::MovesArguments),
     /// Print every change in the fleet as it happens, as JSON lines
@@ -112,10 +122,13 @@ fn main() -> ExitCode {
         Command::Vm(arguments) => succeed(block_on(vms::vm(arguments, output))),
         Command::Migrate(arguments) => succeed(block_on(moves::migrate(arguments, output))),
         Command::Sites(controller) => succeed(block_on(sites::sites(controller, output))),
+        Command::Switches(controller) => succeed(block_on(switches::switches(controller, output))),
+        Command::Router(arguments) => succeed(block_on(routers::router(arguments, output))),
+        Command::Consolidate(arguments) => succeed(block_on(drain::consolidate(arguments, output))),
         Command::Graft(arguments) => succeed(block_on(moves::graft(arguments, output))),
         Command::Sessions(controller) => succeed(block_on(bgp::sessions(controller, output))),
         Command::Node(arguments) => succeed(block_on(nodes::node(arguments, output))),
-        Command::Drain(arguments) => succeed(block_on(moves::drain(arguments, output))),
+        Command::Drain(arguments) => succeed(block_on(drain::drain(arguments, output))),
         Command::Moves(arguments) => succeed(block_on(moves::moves(arguments, output))),
         Command::Events(controller) => succeed(block_on(nodes::events(controller))),
         Command::Certs(arguments) => succeed(access::certs(arguments, output)),

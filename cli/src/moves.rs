@@ -1,32 +1,45 @@
-//! `segue migrate`, `graft`, `drain` and `moves`.
+//! `segue migrate`, `graft` and `moves`, and the progress and outcome of any move.
 
 use anyhow::bail;
 use clap::{Args, Subcommand};
 use segue_api::{
-    DrainStep, Mode, Move, MoveId, MoveRequest, Name, Packets, Phase, Progress, Subject,
+    Mode, Move, MoveId, MoveRequest, Name, Packets, Phase, Progress, Subject,
     bgp::{GraftFigures, GraftRequest},
     client::Client,
+    routers::RouterStep,
     socket,
+    switches::{NetworkMoveRequest, NetworkPlan, NetworkStep},
 };
 use serde_json::json;
 
 use crate::{
     access::Controller,
-    output::{Output, progress, row, table},
+    output::{Output, joined, progress, row, table},
 };
 
 #[derive(Args)]
+#[command(
+    override_usage = "segue migrate [OPTIONS] <VM|ROUTER> <HOST>\n       segue migrate [OPTIONS] --network <NAME> <HOST>..."
+)]
 pub struct MigrateArguments {
-    vm: Name,
-    /// HOST, or SITE/HOST for one in a paired site
-    #[arg(value_parser = destination)]
-    host: (Option<Name>, Name),
+    /// A VM or a router, and then HOST, or SITE/HOST for one in a paired site. With --network, only hosts
+    #[arg(required = true, value_name = "NAMES")]
+    names: Vec<String>,
     /// zero-loss, or for comparison no-buffer or reactive
-    #[arg(long, default_value_t)]
+    #[arg(long, default_value_t, conflicts_with = "network")]
     mode: Mode,
     /// Only prepare the network and leave QEMU to another tool, for a host that listens on its sockets
-    #[arg(long)]
+    #[arg(long, conflicts_with = "network")]
     prepare_only: bool,
+    /// Move this network's switches and VMs to the hosts
+    #[arg(long, value_name = "NAME")]
+    network: Option<Name>,
+    /// How many of the network's VMs move at once
+    #[arg(long, value_name = "N", default_value_t = 1, requires = "network")]
+    parallel: u32,
+    /// Show where and in what order the network's VMs would go, and move nothing
+    #[arg(long, requires = "network")]
+    dry_run: bool,
     #[command(flatten)]
     at: Controller,
 }
@@ -38,17 +51,6 @@ pub struct GraftArguments {
     /// zero-loss, or for comparison reactive, which shuts the session down and sets it up again
     #[arg(long, default_value_t)]
     mode: Mode,
-    #[command(flatten)]
-    at: Controller,
-}
-
-#[derive(Args)]
-pub struct DrainArguments {
-    /// A host or a gateway
-    node: Name,
-    /// Show where each would go, and move nothing
-    #[arg(long)]
-    dry_run: bool,
     #[command(flatten)]
     at: Controller,
 }
@@ -72,10 +74,18 @@ fn destination(text: &str) -> Result<(Option<Name>, Name), segue_api::Invalid> {
     Ok((site.map(str::parse).transpose()?, host.parse()?))
 }
 
-pub async fn migrate(
-    MigrateArguments { vm, host: (site, to), mode, prepare_only, at }: MigrateArguments,
-    output: Output,
-) -> anyhow::Result<()> {
+pub async fn migrate(arguments: MigrateArguments, output: Output) -> anyhow::Result<()> {
+    let MigrateArguments { names, mode, prepare_only, network, parallel, dry_run, at } = arguments;
+    if let Some(network) = network {
+        let to =
+            names.iter().flat_map(|it| it.split(',')).map(str::parse).collect::<Result<_, _>>()?;
+        let request = NetworkMoveRequest { network, to, parallel };
+        return migrate_network(&at.client()?, &request, dry_run, output).await;
+    }
+    let [vm, host] = &names[..] else {
+        bail!("name a VM and a host, as in `segue migrate vm1 host2`")
+    };
+    let (vm, (site, to)) = (vm.parse()?, destination(host)?);
     let (client, request) = (at.client()?, MoveRequest { vm, to, site, mode, prepare_only });
     if prepare_only {
         let record = client.start_move(&request).await?;
@@ -84,6 +94,26 @@ pub async fn migrate(
         });
     }
     see_through(&client, client.start_move(&request).await?, output).await
+}
+
+async fn migrate_network(
+    client: &Client,
+    request: &NetworkMoveRequest,
+    dry_run: bool,
+    output: Output,
+) -> anyhow::Result<()> {
+    if !dry_run {
+        return see_through(client, client.start_network_move(request).await?, output).await;
+    }
+    let plan = client.plan_network_move(request).await?;
+    output.result(&plan, || match plan.steps.len() {
+        0 => format!("{} has nothing to move", request.network),
+        _ => {
+            let rows =
+                plan.steps.iter().map(|step| row![step.vm, step.from, step.to, step.crossing]);
+            table(["vm", "from", "to", "bytes/s crossing after it"], rows)
+        }
+    })
 }
 
 pub async fn graft(
@@ -104,7 +134,7 @@ async fn see_through(client: &Client, begun: Move, output: Output) -> anyhow::Re
 
 /// Follows a move, showing its progress. Ctrl-C cancels it. Returns how it ended, and whether
 /// Ctrl-C was pressed.
-async fn drive(client: &Client, id: MoveId) -> anyhow::Result<(Move, bool)> {
+pub async fn drive(client: &Client, id: MoveId) -> anyhow::Result<(Move, bool)> {
     let mut last_said = String::new();
     let mut ending = std::pin::pin!(client.follow_move(id, |record| {
         if let Some(step) = describe(record).filter(|step| *step != last_said) {
@@ -125,8 +155,15 @@ async fn drive(client: &Client, id: MoveId) -> anyhow::Result<(Move, bool)> {
 
 fn describe(record @ Move { subject, phase, progress, .. }: &Move) -> Option<String> {
     let [from, to] = record.ends();
-    let is_vm = matches!(subject, Subject::Vm(_));
+    let is_vm = !matches!(subject, Subject::Session(_));
     let step = match (phase, progress) {
+        _ if let Some(plan) = &record.plan => describe_plan(*phase, plan, &to)?,
+        _ if record.router_step == Some(RouterStep::Cloning) => {
+            format!("cloning the data plane on {to}")
+        }
+        _ if let Some(RouterStep::Links { moved, of }) = record.router_step => {
+            format!("{moved} of {of} links moved")
+        }
         (Phase::Preparing, _) if is_vm => format!("steering through {from} and {to}"),
         (Phase::Preparing, _) => format!("configuring {to}"),
         (Phase::Transferring, Some(Progress { remaining_bytes, total_bytes })) => {
@@ -144,10 +181,41 @@ fn describe(record @ Move { subject, phase, progress, .. }: &Move) -> Option<Str
     Some(format!("{subject}: {step}"))
 }
 
-fn require_success(record: &Move) -> anyhow::Result<()> {
+fn describe_plan(
+    phase: Phase,
+    NetworkPlan { steps, .. }: &NetworkPlan,
+    to: &str,
+) -> Option<String> {
+    let under_way = steps.iter().filter(|step| step.id.is_some() && !step.moved);
+    let moving = joined(under_way.map(|step| format!("{} to {}", step.vm, step.to)), "");
+    let moved = steps.iter().filter(|step| step.moved).count();
+    match phase {
+        Phase::Preparing => Some(format!("preparing {to}")),
+        Phase::Transferring if moving.is_empty() => None,
+        Phase::Transferring => {
+            Some(format!("{moved} of {} VMs moved; moving {moving}", steps.len()))
+        }
+        _ => Some("tidying the hosts that it has left".into()),
+    }
+}
+
+pub fn require_success(record: &Move) -> anyhow::Result<()> {
     let (subject, [from, to]) = (&record.subject, record.ends());
     match &record.error {
         None => Ok(()),
+        Some(error) if let Some(plan) = &record.plan => {
+            let left = plan.steps.iter().filter(|step| !step.moved);
+            let left =
+                joined(left.map(|NetworkStep { vm, from, .. }| format!("{vm} on {from}")), "");
+            bail!(
+                "{subject} still has {left}: {error}. It works as it is, and the same command moves the rest"
+            )
+        }
+        Some(error) if record.router_step == Some(RouterStep::Removing) => {
+            bail!(
+                "{subject} has its guest on {to}, and still forwards on {from}: {error}. The same command tries again"
+            )
+        }
         Some(error) if record.phases.iter().any(|it| it.phase == Phase::Committing) => {
             bail!("{subject} was given to {to}: {error}")
         }
@@ -163,51 +231,13 @@ pub fn print_move(record: &Move, output: Output) -> anyhow::Result<()> {
             format!("{routes} routes; its connection had no owner for {:.1} ms; ", us as f64 / 1e3)
         }
         (Some(_), _) => "it was not established; ".into(),
+        (None, Some(ms)) if record.plan.is_some() => format!("its VMs paused for up to {ms} ms; "),
+        (None, Some(ms)) if record.router_step.is_some() => {
+            format!("its guest paused for {ms} ms; ")
+        }
         (None, ms) => ms.map_or(String::new(), |ms| format!("paused for {ms} ms; ")),
     };
     output.result(record, || format!("{subject} moved from {from} to {to}: {pause}{held} packets held, {released} released, {dropped} dropped"))
-}
-
-/// One at a time, so that a failure or Ctrl-C leaves the rest where they are.
-pub async fn drain(
-    DrainArguments { node, dry_run, at }: DrainArguments,
-    output: Output,
-) -> anyhow::Result<()> {
-    let client = at.client()?;
-    let plan = client.drain_plan(&node).await?;
-    for session in &plan.staying {
-        progress(&format!("{session} stays on {node}: it has no addresses of its own"));
-    }
-    let value =
-        |moves: &[Move]| json!({"steps": plan.steps, "staying": plan.staying, "moves": moves});
-    if dry_run || plan.steps.is_empty() {
-        return output.result(&value(&[]), || match plan.steps.len() {
-            0 => format!("{node} has nothing to move"),
-            _ => table(["of", "to"], plan.steps.iter().map(|step| row![step.subject, step.to])),
-        });
-    }
-    let mut records = Vec::new();
-    let outcome = async {
-        for DrainStep { subject, to } in plan.steps.iter().cloned() {
-            let mode = Mode::ZeroLoss;
-            let begun = match subject {
-                Subject::Vm(vm) => {
-                    client
-                        .start_move(&MoveRequest { vm, to, site: None, mode, prepare_only: false })
-                        .await
-                }
-                Subject::Session(session) => {
-                    client.start_graft(&GraftRequest { session, to, mode }).await
-                }
-            };
-            let (record, interrupted) = drive(&client, begun?.id).await?;
-            require_success(records.push_mut(record))?;
-            anyhow::ensure!(!interrupted, "the drain was interrupted");
-        }
-        Ok(())
-    }
-    .await;
-    output.result(&value(&records), || move_table(&records)).and(outcome)
 }
 
 pub async fn moves(arguments: MovesArguments, output: Output) -> anyhow::Result<()> {
@@ -221,7 +251,7 @@ pub async fn moves(arguments: MovesArguments, output: Output) -> anyhow::Result<
     output.result(&json!({"moves": records}), || move_table(&records))
 }
 
-fn move_table(records: &[Move]) -> String {
+pub fn move_table(records: &[Move]) -> String {
     let rows = records.iter().map(
         |record @ Move { id, subject, phase, pause_ms, packets, error, .. }| {
             let [from, to] = record.ends();

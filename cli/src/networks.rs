@@ -20,7 +20,7 @@ pub struct NetworkArguments {
 
 #[derive(Subcommand)]
 enum NetworkCommand {
-    /// Add a network, or replace its name servers and domain
+    /// Add a routed network, or replace its name servers and domain; `segue apply` adds switched ones
     Add {
         name: Name,
         /// What packets carry of it; 0 is that of the network called default
@@ -43,7 +43,7 @@ pub async fn network(arguments: NetworkArguments, output: Output) -> anyhow::Res
     let client = arguments.at.client()?;
     match arguments.command {
         NetworkCommand::Add { name, id, dns, domain } => {
-            let networks = vec![Network { name, id: NetworkId(id), dns, domain }];
+            let networks = vec![Network { name, id: NetworkId(id), dns, domain, topology: None }];
             let declaration = Declaration { networks, ..Declaration::default() };
             client.apply(&declaration).await?;
             output.result(&declaration.networks[0], || network_table(&declaration.networks))
@@ -59,7 +59,14 @@ pub async fn network(arguments: NetworkArguments, output: Output) -> anyhow::Res
 }
 
 fn network_table(networks: &[Network]) -> String {
-    let rows = (networks.iter())
-        .map(|it| row![it.name, it.id.0, joined(&it.dns, "-"), joined(&it.domain, "-")]);
-    table(["name", "id", "dns", "domain"], rows)
+    let rows = (networks.iter()).map(|it| {
+        row![
+            it.name,
+            it.id.0,
+            if it.topology.is_some() { "switched" } else { "routed" },
+            joined(&it.dns, "-"),
+            joined(&it.domain, "-")
+        ]
+    });
+    table(["name", "id", "kind", "dns", "domain"], rows)
 }

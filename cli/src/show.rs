@@ -42,15 +42,23 @@ enum Topic {
     Routes,
     /// A gateway's LISP registrations, map cache and messages
     Lisp,
+    /// A host's data planes of virtual routers, and with --prefix their routes to an address
+    Routers,
 }
 
 pub async fn show(arguments: ShowArguments, output: Output) -> anyhow::Result<()> {
     let client = arguments.at.client();
     match arguments.topic {
         Topic::Routes => bgp::routes(&client, arguments.routes, output).await,
-        _ if arguments.routes.are_given() => {
-            anyhow::bail!("--session, --prefix and --mrt are for `segue show routes`")
+        Topic::Routers if let Some(address) = arguments.routes.only_address() => {
+            crate::routers::show(&client.data_planes(Some(address)).await?, output)
         }
+        _ if arguments.routes.are_given() => {
+            anyhow::bail!(
+                "--session, --prefix and --mrt are for `segue show routes`, and --prefix also for `routers`"
+            )
+        }
+        Topic::Routers => crate::routers::show(&client.data_planes(None).await?, output),
         Topic::Bgp => bgp::show(&client.bgp().await?, output),
         Topic::Lisp => crate::sites::show(&client.lisp().await?, output),
         Topic::Locations => locations(&client.locations().await?, output),

@@ -3,7 +3,9 @@
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use clap::{Args, Subcommand};
-use segue_api::{Mac, Name, Network, Prefix, Vm, VmStatus, address, client::NewVm};
+use segue_api::{
+    Mac, Name, Network, Prefix, Vm, VmStatus, address, client::NewVm, switches::SwitchPort,
+};
 
 use crate::{
     access::Controller,
@@ -16,6 +18,19 @@ pub struct VmArguments {
     at: Controller,
     #[command(subcommand)]
     command: VmCommand,
+}
+
+#[derive(Args)]
+pub struct Placing {
+    /// Where it will start; needed only if that host listens on its sockets
+    #[arg(long)]
+    pub host: Option<Name>,
+    /// What it takes of a host's capacity
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    pub memory_mib: u32,
+    /// A drain keeps those of one group, such as a primary and its backup, on different hosts
+    #[arg(long)]
+    pub group: Option<Name>,
 }
 
 #[derive(Subcommand)]
@@ -35,15 +50,11 @@ enum VmCommand {
         /// The MAC address of its virtio-net device
         #[arg(long)]
         mac: Mac,
-        /// Where it will start; needed only if that host listens on its sockets
-        #[arg(long)]
-        host: Option<Name>,
-        /// What it takes of a host's capacity
-        #[arg(long, value_name = "N", default_value_t = 0)]
-        memory_mib: u32,
-        /// A drain keeps the VMs of one group on different hosts
-        #[arg(long)]
-        group: Option<Name>,
+        /// In a switched network, where it is plugged in
+        #[arg(long, value_name = "SWITCH:NUMBER")]
+        port: Option<SwitchPort>,
+        #[command(flatten)]
+        placing: Placing,
     },
     /// List the VMs and their locations
     List,
@@ -56,8 +67,27 @@ enum VmCommand {
 pub async fn vm(arguments: VmArguments, output: Output) -> anyhow::Result<()> {
     let client = arguments.at.client()?;
     let status = match arguments.command {
-        VmCommand::Add { name, ipv6, ipv4, addresses, network, mac, host, memory_mib, group } => {
-            let vm = Vm { name, network, ipv6, ipv4, addresses, mac, memory_mib, group };
+        VmCommand::Add {
+            name,
+            ipv6,
+            ipv4,
+            addresses,
+            network,
+            mac,
+            port,
+            placing: Placing { host, memory_mib, group },
+        } => {
+            let vm = Vm {
+                name,
+                network,
+                ipv6,
+                ipv4,
+                addresses,
+                mac,
+                port: port.map(Box::new),
+                memory_mib,
+                group,
+            };
             client.add_vm(&NewVm { vm, host }).await?
         }
         VmCommand::Show { name } => client.vm(&name).await?,
@@ -79,7 +109,7 @@ fn vm_table(vms: &[VmStatus]) -> String {
         row![
             vm.name,
             vm.network,
-            joined(vm.prefixes(), "-"),
+            joined(vm.prefixes(), &joined(&vm.port, "-")),
             vm.mac,
             match (location, site) {
                 (Some(location), Some(site)) => format!("{location}, between here and {site}"),
@@ -89,5 +119,5 @@ fn vm_table(vms: &[VmStatus]) -> String {
             }
         ]
     });
-    table(["name", "network", "addresses", "mac", "location"], rows)
+    table(["name", "network", "addresses or port", "mac", "location"], rows)
 }

@@ -10,6 +10,7 @@ mod links;
 mod pairing;
 mod shell;
 mod store;
+mod tenants;
 
 use std::{convert::Infallible, time::Duration};
 

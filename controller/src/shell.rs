@@ -11,6 +11,7 @@ use std::{
 };
 
 use segue_api::{Event, Name, client::Client, link::ToForwarder, unix_micros};
+use segue_openflow::ensemble::ConnectionId;
 use tokio::{
     sync::{Notify, broadcast, mpsc, watch},
     task::JoinSet,
@@ -20,6 +21,7 @@ use crate::{
     fleet::{Error, Fleet, Output},
     pairing,
     store::Store,
+    tenants::{Line, Sent, Tenants},
 };
 
 const TICK: Duration = Duration::from_millis(100);
@@ -30,6 +32,9 @@ const MAX_UNSENT_EVENTS: usize = 4096;
 pub struct Term {
     pub fleet: Fleet,
     pub links: HashMap<Name, mpsc::Sender<ToForwarder>>,
+    pub tenants: HashMap<ConnectionId, Line>,
+    /// Those for which a tenant's controller was too slow.
+    pub dropped_packet_ins: u64,
     pub events: broadcast::Sender<Event>,
     /// How many batches have been taken from the fleet, and how many of them are stored.
     taken: u64,
@@ -91,7 +96,7 @@ impl Shell {
 
     /// Waits until `look` finds something.
     pub async fn until<R>(&self, look: impl Fn(&Fleet) -> Option<R>) -> Result<R, Error> {
-        let mut stored = self.with(|term| Ok(term.stored.subscribe()))?;
+        let mut stored = self.lock().as_ref().ok_or(Error::NotLeading)?.stored.subscribe();
         loop {
             if let Some(found) = self.read(|fleet| Ok(look(fleet)))? {
                 return Ok(found);
@@ -112,8 +117,17 @@ impl Shell {
             speakers.spawn(pairing::speak(site, client, statements));
         }
         let (events, stored) = (broadcast::Sender::new(MAX_UNSENT_EVENTS), watch::Sender::new(0));
-        *self.lock() =
-            Some(Term { fleet, links: HashMap::new(), events, taken: 0, stored, awaited: false });
+        *self.lock() = Some(Term {
+            fleet,
+            links: HashMap::new(),
+            tenants: HashMap::new(),
+            dropped_packet_ins: 0,
+            events,
+            taken: 0,
+            stored,
+            awaited: false,
+        });
+        let mut tenants = Tenants::default();
         let _abdication = Abdication(self);
         tracing::info!("leading");
 
@@ -124,7 +138,7 @@ impl Shell {
                 _ = ticks.tick() => true,
                 () = self.changed.notified() => false,
             };
-            let Output { writes, messages, statements, events } = {
+            let Output { writes, messages, statements, events, openflow, sockets_changed } = {
                 let mut term = self.lock();
                 let term = term.as_mut().ok_or(Error::NotLeading)?;
                 if ticked {
@@ -146,6 +160,15 @@ impl Shell {
                     term.links.remove(&node);
                     term.fleet.disconnect(&node);
                 }
+            }
+            for (id, sending) in openflow {
+                match term.tenants.get(&id).map(|line| line.send(sending, &term.tenants)) {
+                    Some(Sent::HangUp) => drop(term.tenants.remove(&id)),
+                    sent => term.dropped_packet_ins += u64::from(sent == Some(Sent::Dropped)),
+                }
+            }
+            if sockets_changed {
+                tenants.keep(self, term.fleet.sockets());
             }
             statements.into_iter().for_each(|(site, it)| drop(said[&site].send_replace(it)));
             events.into_iter().for_each(|event| drop(term.events.send(event)));

@@ -13,6 +13,7 @@ fn seeds() -> Vec<Vec<u8>> {
         include_str!("../../examples/gateway.toml"),
         include_str!("../../examples/controller.toml"),
         include_str!("../../examples/fleet.toml"),
+        include_str!("../../examples/switched.toml"),
     ];
     let is_kept = |line: &&str| {
         !["# ", "identity", "listen", "controllers"].iter().any(|it| line.starts_with(it))

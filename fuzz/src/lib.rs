@@ -6,8 +6,10 @@ mod api;
 mod bgp;
 mod configuration;
 mod descriptors;
+mod fpm;
 mod lisp;
 mod messages;
+mod openflow;
 mod packets;
 
 use segue_testkit::{
@@ -16,7 +18,7 @@ use segue_testkit::{
     running,
 };
 
-pub const ALL: [Target; 7] = [
+pub const ALL: [Target; 9] = [
     packets::TARGET,
     messages::TARGET,
     descriptors::TARGET,
@@ -24,6 +26,8 @@ pub const ALL: [Target; 7] = [
     configuration::TARGET,
     bgp::TARGET,
     lisp::TARGET,
+    openflow::TARGET,
+    fpm::TARGET,
 ];
 
 /// Takes one input, and says whether that was accepted.
@@ -126,6 +130,16 @@ mod tests {
     #[test]
     fn a_damaged_lisp_message_is_accepted_or_changes_nothing() {
         damage(lisp::TARGET, 10_000);
+    }
+
+    #[test]
+    fn a_damaged_openflow_message_gets_an_error_or_is_carried_out() {
+        damage(openflow::TARGET, 10_000);
+    }
+
+    #[test]
+    fn a_damaged_fpm_message_leaves_a_table_that_forwards_and_clones() {
+        damage(fpm::TARGET, 10_000);
     }
 
     #[test]

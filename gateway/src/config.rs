@@ -1,7 +1,7 @@
 //! A gateway's configuration file.
 
 use segue_api::{
-    Prefix, Role,
+    MAX_VM_PREFIXES, Prefix, Role,
     config::{ConfigError, ConfigFile, Spanned},
 };
 use segue_forwarder::daemon::{NodeConfig, NodeSection, RouteSection, check_taken};
@@ -11,9 +11,6 @@ use crate::{
     bgp::config::{self, BgpConfig, BgpSection},
     lisp::config::{LispSection, Settings},
 };
-
-/// Every packet on its way out is compared with each of these.
-const MAX_VM_PREFIXES: usize = 64;
 
 pub struct Config {
     pub(crate) node: NodeConfig,

@@ -10,7 +10,11 @@ use std::{
 use segue_api::{
     Block, Function, Location, Locator, MoveId, Name, Network, NetworkId,
     config::{ConfigError, ConfigFile},
-    link::{Gateways, Hello, Order, Placement, PortState, QemuOrder, Replica, ToController},
+    link::{
+        Gateways, Hello, Order, Placement, PortState, QemuOrder, Replica, ToController,
+        ToForwarder,
+        clones::{CloneOrder, CloneReport},
+    },
 };
 use segue_forwarder::{
     daemon::{Outbox, Role},
@@ -25,6 +29,7 @@ use serde_json::{Value, json};
 
 use crate::{
     Config, Hypervisor, Wanted, arrival,
+    clones::Clones,
     gateways::{Chosen, GatewayChoice},
     guest_router, placement,
     qemu::Driver,
@@ -50,12 +55,14 @@ pub struct Legacy {
     admitted: HashSet<Name>,
     gateways: Chosen,
     orders: Vec<(Name, QemuOrder)>,
+    clones: HashMap<NetworkId, u64>,
 }
 
 pub struct Host {
     workers: Workers,
     vhost: Vhost,
     driver: Driver,
+    clones: Clones,
     wanted: Wanted,
     here: Locator,
     fabric: Prefixes,
@@ -73,6 +80,7 @@ pub struct Host {
     advertised: u64,
     /// What of a [`Legacy`] waits for the tables.
     inherited: (HashSet<Name>, Chosen),
+    inherited_clones: HashMap<NetworkId, u64>,
     /// And what waits for the work to begin.
     inherited_orders: Vec<(Name, QemuOrder)>,
 }
@@ -84,6 +92,7 @@ impl Host {
         Ok(Self {
             vhost: Vhost::spawn(workers.clone(), hypervisor.directory.clone(), hypervisor.mode)?,
             driver: Driver::new(hypervisor),
+            clones: Clones::new(workers.clone()),
             here: settings.locator,
             fabric: settings.fabric,
             workers,
@@ -98,6 +107,7 @@ impl Host {
             last_tick: Instant::now(),
             advertised: 0,
             inherited: Default::default(),
+            inherited_clones: HashMap::new(),
         })
     }
 
@@ -295,6 +305,9 @@ impl Role for Host {
     fn set_networks(&mut self, networks: Vec<Network>) {
         let networks = networks.into_iter().map(|network| (network.id, network)).collect();
         let old = std::mem::replace(&mut self.networks, networks);
+        for gone in old.keys().filter(|id| !self.networks.contains_key(id)) {
+            self.clones.remove(*gone);
+        }
         for &Local { port, ref placement, .. } in self.locals.values() {
             let network = self.network(placement.network);
             if old.get(&network.id) != Some(&network) {
@@ -303,6 +316,24 @@ impl Role for Host {
                 });
             }
         }
+    }
+
+    fn clone_order(
+        &mut self,
+        network: NetworkId,
+        serial: u64,
+        order: CloneOrder,
+    ) -> anyhow::Result<Option<CloneReport>> {
+        // Stored tables may still have orders for a network that is gone.
+        match self.networks.contains_key(&network) {
+            true => self.clones.obey(network, serial, order),
+            false => Ok(None),
+        }
+    }
+
+    fn restate(&self) -> Vec<ToForwarder> {
+        let message = |(network, order)| ToForwarder::Clone { network, serial: 0, order };
+        self.clones.restate().map(message).collect()
     }
 
     fn obey(&mut self, placement: &Placement, order: Order, outbox: &Outbox) {
@@ -338,7 +369,8 @@ impl Role for Host {
         let following =
             replica.placements().filter_map(|it| it.blocks().next()).map(Block::key).collect();
         let incomplete = self.driver.hypervisor.mode == SocketMode::Server;
-        Hello { ports: self.vhost.states.present(), incomplete, following, ..Hello::default() }
+        let (ports, clones) = (self.vhost.states.present(), self.clones.networks());
+        Hello { ports, incomplete, following, clones, ..Hello::default() }
     }
 
     async fn attend(&mut self, outbox: &Outbox) {
@@ -349,6 +381,9 @@ impl Role for Host {
         tokio::select! {
             () = states.changed() => self.report_ports(outbox),
             Some(address) = self.wanted.recv() => outbox.send(ToController::Follow { address }),
+            Some((network, event)) = self.clones.packet_ins.recv() => {
+                outbox.send(ToController::Clone { network, report: CloneReport::PacketIn(event) })
+            }
             () = tokio::time::sleep_until((self.last_tick + TICK).into()) => self.tick(outbox),
         }
     }
@@ -380,17 +415,19 @@ impl Role for Host {
             admitted: admitted.map(|(vm, _)| vm.clone()).collect(),
             gateways: self.gateways.chosen(),
             orders: self.driver.unfinished().collect(),
+            clones: self.clones.instances.clone(),
         })
     }
 
     fn inherit(&mut self, legacy: Legacy) -> anyhow::Result<()> {
         (self.homes, self.inherited) = (legacy.homes, (legacy.admitted, legacy.gateways));
-        self.inherited_orders = legacy.orders;
+        (self.inherited_orders, self.inherited_clones) = (legacy.orders, legacy.clones);
         Ok(self.vhost.inherit(legacy.front_ends)?)
     }
 
     fn reopen(&mut self) -> anyhow::Result<()> {
         let (admitted, gateways) = std::mem::take(&mut self.inherited);
+        self.clones.instances = std::mem::take(&mut self.inherited_clones);
         let exits = self.gateways.adopt(gateways, Instant::now());
         self.workers.each(move |forwarder| forwarder.plane.gateways = exits);
         for (vm, Local { port, admitted: is_admitted, .. }) in &mut self.locals {
@@ -412,6 +449,7 @@ mod tests {
             "front_ends": {"sockets": [], "reports": []},
             "homes": {"a": 1},
             "admitted": ["a"],
+            "clones": {"7": 1},
             "orders": [["a", {"to": "send", "id": 1, "address": "[fc00::1]:1", "fenced": false}]],
             "gateways": {"used": ["fc00:0:101::/48"], "turning": "fc00:0:101::/48"},
         });

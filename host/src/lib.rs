@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 mod arrival;
+mod clones;
 mod config;
 mod gateways;
 mod guest_router;

@@ -75,7 +75,8 @@ impl Lab {
         prerequisites::check(
             [(plan.options.etcd, prerequisites::ETCD), (plan.options.sites, prerequisites::OOR)]
                 .into_iter()
-                .filter_map(|(is_needed, program)| is_needed.then_some(program)),
+                .filter_map(|(is_needed, program)| is_needed.then_some(program))
+                .chain(prerequisites::FRR.filter(|_| plan.options.router)),
         )?;
         let mut keeper = Command::new(program);
         let mut keeper = Running::spawn(

@@ -19,8 +19,10 @@ mod plan;
 mod prerequisites;
 mod process;
 pub mod report;
+pub mod routers;
 pub mod scenarios;
 pub mod sites;
+pub mod switches;
 pub mod traffic;
 
 pub use lab::{Lab, Owned};

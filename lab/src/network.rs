@@ -16,7 +16,7 @@ use crate::{
     Lab, Plan,
     keeper::Request,
     output,
-    plan::{CONSOLE, FABRIC_MTU, FABRIC_PREFIX, MAX_QUEUES, MTU},
+    plan::{CONSOLE, FABRIC_PREFIX, MAX_QUEUES, MTU},
     traffic::Family,
     wait_until,
 };
@@ -110,7 +110,7 @@ impl Lab {
             };
             self.cable(
                 [fabric, End { place, interface, addresses: Some(&[own.into()]) }],
-                FABRIC_MTU,
+                self.plan.options.fabric_mtu(),
             )?;
         }
         self.shell(place, &route(FABRIC_PREFIX, links.iter().map(|[router, _]| router)))

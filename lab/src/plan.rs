@@ -11,6 +11,7 @@ use segue_api::{Function, Locator, Mac, Name, Network, NetworkId, Prefix, Role, 
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    routers,
     sites::{self, SITES},
     traffic::Family,
 };
@@ -23,11 +24,6 @@ pub(crate) const FABRIC_PREFIX: &str = "fc00::/16";
 pub(crate) const VM_PREFIXES: [&str; 2] = ["2001:db8:1::/48", "198.51.100.0/24"];
 /// The place whose bridge joins the guests' second NICs, for `lab exec`.
 pub(crate) const CONSOLE: &str = "console";
-
-pub(crate) const MEMORY_MIB: u32 = 256;
-/// Under emulation, QEMU 7.2 misses some writes during a migration if the size of memory is a
-/// multiple of 256 KiB, and the guest then crashes at the destination.
-pub(crate) const MEMORY_KIB: u32 = (MEMORY_MIB << 10) + 8;
 
 const MAX_HOSTS: u16 = 16;
 const MAX_VMS: u16 = 16;
@@ -51,8 +47,14 @@ pub struct Options {
     pub queues: u16,
     /// The VMs are put in pairs into two networks that have the same addresses.
     pub tenants: bool,
+    /// The VMs are in a switched network: the odd ones on `s1`, and the even ones on `s2`.
+    pub switched: bool,
     /// Three sites with a gateway and a host each, joined by LISP. `vm2` is in the third.
     pub sites: bool,
+    /// The only guest is the control plane of a virtual router, which has three neighbours.
+    pub router: bool,
+    /// Of each guest.
+    pub memory_mib: u32,
     /// Add a guest that routes between the outside and the fabric.
     pub linux: bool,
     /// Leave starting the guests to the caller.
@@ -81,7 +83,10 @@ impl Default for Options {
             uplinks: 1,
             queues: 1,
             tenants: false,
+            switched: false,
             sites: false,
+            router: false,
+            memory_mib: 256,
             linux: false,
             unbooted: false,
             favour_vm1: false,
@@ -94,6 +99,20 @@ impl Default for Options {
 }
 
 impl Options {
+    pub(crate) fn fabric_mtu(&self) -> u16 {
+        if self.switched || self.router { MTU + 114 } else { FABRIC_MTU }
+    }
+
+    /// Under emulation, QEMU 7.2 misses some writes during a migration if the size of memory is a
+    /// multiple of 256 KiB, and the guest then crashes at the destination.
+    pub(crate) fn memory_kib(&self) -> u32 {
+        (self.memory_mib << 10) + 8
+    }
+
+    pub fn router() -> Self {
+        Self { router: true, foreign: true, hosts: 3, ..Self::default() }
+    }
+
     pub fn sites() -> Self {
         Self { sites: true, gateways: 3, hosts: 3, vms: 2, ..Self::default() }
     }
@@ -131,6 +150,14 @@ pub struct Guest {
 }
 
 impl Guest {
+    /// What Segue is told of it.
+    pub(crate) fn registration(&self) -> Vm {
+        match self.vm.port {
+            Some(_) => Vm { ipv6: None, ipv4: None, ..self.vm.clone() },
+            None => self.vm.clone(),
+        }
+    }
+
     pub(crate) fn console_address(&self) -> Ipv6Addr {
         Plan::console_address(self.id)
     }
@@ -190,7 +217,7 @@ impl Plan {
     pub(crate) fn network(name: &str, id: u32) -> Network {
         let dns = Family::BOTH.map(|family| Self::outside_address(53, family)).into();
         let name = name.parse().expect("the lab's networks have names");
-        Network { name, id: NetworkId(id), dns, domain: "lab.example".parse().ok() }
+        Network { name, id: NetworkId(id), dns, domain: "lab.example".parse().ok(), topology: None }
     }
 
     /// On the controllers' link to the fabric, the fabric is `::1` and they are `::2`.
@@ -257,8 +284,16 @@ impl Plan {
             }
             vm.ipv6 = Some(Ipv6Addr::new(0x2001, 0xdb8, 1, 0, 0, 0, 0, number));
             (vm.ipv4, vm.memory_mib) =
-                (Some(Ipv4Addr::new(198, 51, 100, number as u8)), MEMORY_MIB);
+                (Some(Ipv4Addr::new(198, 51, 100, number as u8)), options.memory_mib);
             let mut host = 1 + (id - 1) % hosts;
+            if options.switched {
+                vm.network = crate::switches::ensemble().name;
+                vm.port = Some(Box::new(format!("s{}:{id}", 2 - id % 2).parse()?));
+                host = host.min(2 - id % 2);
+            }
+            if options.router {
+                (vm.name, vm.ipv6, vm.ipv4) = (routers::ROUTER.parse()?, None, None);
+            }
             if options.sites && id == 2 {
                 (vm.ipv6, vm.ipv4, host) =
                     ("2001:db8:3::2".parse().ok(), "192.0.2.2".parse().ok(), 3);
@@ -283,6 +318,9 @@ impl Plan {
     pub(crate) fn places(&self) -> Vec<String> {
         let nodes = self.nodes.iter().map(|node| node.name.as_str());
         let routers = [sites::XTR, sites::MAPPER].into_iter().filter(|_| self.options.sites);
+        let routers = routers.chain(
+            routers::NEIGHBOURS.map(|it| it.place).into_iter().filter(|_| self.options.router),
+        );
         let of_sites = self.sites().iter().flat_map(|site| [site.fabric, site.controller]);
         let fixed = self.clients().iter().copied().chain(routers).chain(["outside", CONSOLE]);
         fixed.chain(of_sites).chain(nodes).map(str::to_owned).collect()

@@ -3,10 +3,13 @@
 use std::collections::HashMap;
 
 use segue_api::{
-    Block, Name, Network,
+    Block, Name, Network, NetworkId,
     bgp::Assignment,
     config::{ConfigError, ConfigFile},
-    link::{Change, Gateways, Hello, Order, Placement, Replica, ToController, ToForwarder},
+    link::{
+        Change, Gateways, Hello, Order, Placement, Replica, ToController, ToForwarder,
+        clones::{CloneOrder, CloneReport},
+    },
 };
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -16,6 +19,7 @@ use super::{
     status::Additions,
     tables::Tables,
 };
+use crate::routers::Routers;
 
 /// What differs between a host and a gateway.
 pub trait Role {
@@ -50,6 +54,21 @@ pub trait Role {
     fn set_networks(&mut self, _networks: Vec<Network>) {}
 
     fn set_sessions(&mut self, _sessions: Vec<Assignment>) {}
+
+    /// Returns the answer, if the order has one.
+    fn clone_order(
+        &mut self,
+        _network: NetworkId,
+        _serial: u64,
+        _order: CloneOrder,
+    ) -> anyhow::Result<Option<CloneReport>> {
+        Ok(None)
+    }
+
+    /// The lasting messages that no snapshot repeats, as they would be said now.
+    fn restate(&self) -> Vec<ToForwarder> {
+        Vec::new()
+    }
 
     /// The next [`commit`](Self::commit) completes a snapshot.
     fn complete_snapshot(&mut self) {}
@@ -118,12 +137,23 @@ struct State {
     /// Why a VM's latest location is not in force.
     failures: HashMap<Name, String>,
     outbox: Outbox,
+    routers: Routers,
 }
 
 impl<R: Role> Follower<R> {
-    pub fn new(role: R, tables: Tables, outbox: Outbox) -> Self {
-        let state = State { replica: R::replica(), failures: HashMap::new(), outbox };
+    pub fn new(role: R, routers: Routers, tables: Tables, outbox: Outbox) -> Self {
+        let state = State { replica: R::replica(), failures: HashMap::new(), outbox, routers };
         Self { role, tables, confirmed: false, state }
+    }
+
+    pub fn routers(&self) -> &Routers {
+        &self.state.routers
+    }
+
+    /// Begins its work, or takes it up again after an upgrade that failed.
+    pub fn proceed(&mut self) {
+        self.role.proceed();
+        self.state.routers.proceed();
     }
 
     /// Puts the stored tables in force.
@@ -145,6 +175,7 @@ impl<R: Role> Follower<R> {
         match incoming {
             Incoming::Connected(reply) => {
                 let mut hello = self.role.hello(&self.state.replica);
+                hello.has_routers = self.state.routers.restate().is_some();
                 hello.incomplete &= !self.confirmed;
                 let _ = reply.send(hello);
             }
@@ -158,14 +189,28 @@ impl<R: Role> Follower<R> {
         {
             self.state.replica.yield_to(part.revision);
         }
-        if let Some(changes) = self.state.obey(&mut self.role, message)? {
+        let (changes, line) = std::thread::scope(|scope| {
+            // A network's rules are megabytes, so their line is made while they are put in force.
+            let is_long =
+                matches!(message, ToForwarder::Clone { order: CloneOrder::Load { .. }, .. });
+            let line = is_long.then(|| {
+                std::thread::Builder::new().spawn_scoped(scope, || super::tables::line(message))
+            });
+            (
+                self.state.obey(&mut self.role, message),
+                line.and_then(|it| it.ok()?.join().ok()?.ok()),
+            )
+        });
+        if let Some(changes) = changes? {
             for change in changes {
                 self.state.apply(&mut self.role, change);
                 // Heartbeats must go on through a long snapshot.
                 tokio::task::consume_budget().await;
             }
             self.role.commit();
-            self.tables.note(message);
+            self.tables.note(message, line, || {
+                self.role.restate().into_iter().chain(self.state.routers.restate()).collect()
+            });
         }
         let State { failures, outbox, .. } = &self.state;
         match message {
@@ -217,6 +262,17 @@ impl State {
             ToForwarder::Networks { networks } => {
                 role.set_networks(networks);
                 Some(Vec::new())
+            }
+            ToForwarder::Routers { revision, routers } => {
+                self.routers.set(revision, routers);
+                Some(Vec::new())
+            }
+            ToForwarder::Clone { network, serial, order } => {
+                let lasts = order.lasts();
+                if let Some(report) = role.clone_order(network, serial, order)? {
+                    self.outbox.send(ToController::Clone { network, report });
+                }
+                lasts.then(Vec::new)
             }
             ToForwarder::Order { vm, revision, order } => {
                 let current = self.replica.get(&vm).filter(|it| it.revision == revision);

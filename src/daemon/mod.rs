@@ -49,6 +49,7 @@ use self::{
 use crate::{
     graph::Graph,
     plane::Plane,
+    routers::Routers,
     worker::{Forwarder, Workers},
     xdp::Program,
 };
@@ -96,12 +97,14 @@ pub async fn run<R: Role>(
         let node = config.as_ref().clone();
         let tables = Tables::new(node.tables.clone(), node.node.locator);
         let daemon = Daemon::start((node, fixed), &launch.config, graph, fixtures)?;
+        let routers = Routers::start(daemon.workers.clone(), outbox.clone());
         let mut follower =
-            Follower::new(role(daemon.workers.clone(), config)?, tables, outbox.clone());
+            Follower::new(role(daemon.workers.clone(), config)?, routers, tables, outbox.clone());
         if let Some(predecessor) = &predecessor {
             predecessor.take_over(&daemon, &mut follower)?;
         } else {
             let _ = follower.restore().map_err(|error| tracing::warn!("not using {error:#}"));
+            follower.routers().reopen(Default::default())?;
             daemon.workers.each(Forwarder::resume);
         }
         anyhow::Ok((daemon, follower))
@@ -112,7 +115,7 @@ pub async fn run<R: Role>(
     }
     let (mut daemon, mut follower) = prepared?;
     daemon.socket.own();
-    follower.role.proceed();
+    follower.proceed();
     if let Some(signal) = death_signal {
         tokio::spawn(service::inherit_death_signal(parent, signal));
     }
@@ -182,7 +185,11 @@ impl Daemon {
     ) -> anyhow::Result<()> {
         let NodeConfig { node, controller, .. } = self.config.clone();
         let ((ask, requests), (leave, left)) = (mpsc::channel(1), oneshot::channel::<()>());
-        let status = Status::new(self.workers.clone(), ask, follower.role.additions());
+        let status = Status::new(
+            self.workers.clone(),
+            ask,
+            follower.role.additions().and(follower.routers().additions()),
+        );
         if let Some(listener) = &self.metrics {
             segue_api::metrics::serve(listener.try_clone()?, status.metrics())?;
         }

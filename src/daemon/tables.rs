@@ -21,6 +21,8 @@ use serde::{Deserialize, Serialize};
 const FORMAT: u32 = 1;
 /// A new snapshot is due after this many changes, and a quarter of the last one's size.
 const MIN_CHANGES: usize = 10_000;
+/// A long message counts as one more change for each of these.
+const CHANGE_BYTES: usize = 16 << 10;
 const RETRY: Duration = Duration::from_secs(10);
 
 #[derive(PartialEq, Eq, Serialize, Deserialize)]
@@ -53,7 +55,7 @@ pub struct Tables {
     changes: usize,
 }
 
-fn line(value: &impl Serialize) -> io::Result<Vec<u8>> {
+pub fn line(value: &impl Serialize) -> io::Result<Vec<u8>> {
     let text = serde_json::to_vec(value)?;
     Ok([format!("{:08x} ", crc32fast::hash(&text)).as_bytes(), &text, b"\n"].concat())
 }
@@ -161,9 +163,15 @@ impl Tables {
         file.map(drop)
     }
 
-    /// Stores a message that is in force.
-    pub fn note(&mut self, message: &ToForwarder) {
-        if let Err(error) = self.write(message) {
+    /// Stores a message that is in force. A new file also gets what `restate` gives.
+    /// `made` is its [`line`], if the caller has that.
+    pub fn note(
+        &mut self,
+        message: &ToForwarder,
+        made: Option<Vec<u8>>,
+        restate: impl FnOnce() -> Vec<ToForwarder>,
+    ) {
+        if let Err(error) = self.write(message, made, restate) {
             let why = format!("cannot store the tables in {}: {error}", self.path.display());
             tracing::warn!("{why}");
             // Tables that lack a change would steer packets wrongly.
@@ -176,7 +184,12 @@ impl Tables {
         self.path.with_added_extension("new")
     }
 
-    fn write(&mut self, message: &ToForwarder) -> io::Result<()> {
+    fn write(
+        &mut self,
+        message: &ToForwarder,
+        made: Option<Vec<u8>>,
+        restate: impl FnOnce() -> Vec<ToForwarder>,
+    ) -> io::Result<()> {
         match message {
             // A host keeps its last gateways while none is connected.
             ToForwarder::Gateways(gateways) if gateways.locators.is_empty() => return Ok(()),
@@ -188,7 +201,7 @@ impl Tables {
                 options.write(true).create(true).truncate(true).mode(0o640);
                 let mut draft = options.open(self.draft())?;
                 draft.write_all(&line(&self.header)?)?;
-                for earlier in self.gateways.iter().chain(&self.own) {
+                for earlier in self.gateways.iter().chain(&self.own).chain(&restate()) {
                     draft.write_all(&line(earlier)?)?;
                 }
                 (self.state, self.placements, self.changes) = (State::Receiving(draft), 0, 0);
@@ -198,9 +211,10 @@ impl Tables {
         let (State::Receiving(file) | State::Current(file)) = &mut self.state else {
             return Ok(());
         };
-        file.write_all(&line(message)?)?;
+        let line = made.map_or_else(|| line(message), Ok)?;
+        file.write_all(&line)?;
         let ToForwarder::Snapshot(part) = message else {
-            self.changes += 1;
+            self.changes += 1 + line.len() / CHANGE_BYTES;
             return Ok(());
         };
         self.placements += part.placements.len();

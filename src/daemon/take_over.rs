@@ -44,11 +44,12 @@ impl Predecessor {
         daemon: &Daemon,
         follower: &mut Follower<impl Role>,
     ) -> anyhow::Result<()> {
-        let Control { confirmed, role } = self.next()?;
+        let Control { confirmed, role, routers } = self.next()?;
         follower.role.inherit(role)?;
         follower.restore()?;
         follower.confirmed = confirmed;
         follower.role.reopen()?;
+        follower.routers().reopen(routers)?;
         daemon.programs.iter().try_for_each(|program| program.attach())?;
         loop {
             let round: Vec<Traffic> = self.next()?;

@@ -61,6 +61,8 @@ pub(crate) struct Control<T> {
     /// The tables have been confirmed by the controller.
     pub confirmed: bool,
     pub role: T,
+    #[serde(default, skip_serializing_if = "crate::routers::Legacy::is_empty")]
+    pub routers: crate::routers::Legacy,
 }
 
 pub(super) type Answer<T> = Result<T, String>;
@@ -141,7 +143,7 @@ impl Daemon {
         let outcome = self.hand_over(follower, &mut successor).await;
         if outcome.is_err() {
             self.workers.each(Forwarder::resume);
-            follower.role.proceed();
+            follower.proceed();
             drop(successor);
             self.programs.iter().try_for_each(|program| program.attach())?;
         }
@@ -170,7 +172,11 @@ impl Daemon {
 
         let are_settled = || self.workers.each(|it| it.plane.is_settled()).into_iter().all(|it| it);
         until(|| (follower.role.is_settled() && are_settled()).then_some(())).await?;
-        let control = Control { confirmed: follower.confirmed, role: follower.role.suspend()? };
+        let control = Control {
+            confirmed: follower.confirmed,
+            role: follower.role.suspend()?,
+            routers: follower.routers().suspend(),
+        };
         let patience = if follower.role.is_awaited() { HALT_PATIENCE } else { TABLES_PATIENCE };
         successor.tell(&control, patience).await?;
 

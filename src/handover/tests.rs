@@ -43,7 +43,7 @@ fn format_1_is_read() {
         r#"[{"queues":[["a",{"front":1,"start":2,"records":0,"now":3}]],"rest":{
         "ports":[["a",{"rings":[[1,7]],"counts":[1,2,3,4],"rates":[5,6],"holds":true,"has_relayed":false}]],
         "waiting":[[{"uplink":0,"ip":"fe80::1"},1,{"front":0,"start":0,"records":1,"now":3}]],
-        "unmapped":[],
+        "unmapped":[],"clones":[],
         "in_flight":[[2048]]}}]"#,
     );
 }

@@ -10,4 +10,4 @@ pub mod tcp;
 
 pub use interface::Interface;
 pub use mirror::Mirror;
-pub use tap::Tap;
+pub use tap::{Tap, index_of, listen};

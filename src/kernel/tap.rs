@@ -49,10 +49,7 @@ impl Tap {
 
     pub fn open(beside: &Interface, mac: Mac, addresses: &[IpNet]) -> io::Result<Self> {
         let (device, name) = create()?;
-        let index = rustix::net::netdevice::name_to_index(
-            Socket::new(Domain::UNIX, Type::DGRAM, None)?,
-            &name,
-        )?;
+        let index = index_of(&name)?;
         let netlink = Netlink::open(&[])?;
         // Linux would answer ARP for any of its addresses on any interface, with that one's MAC.
         let own_only = [(ARP_IGNORE, 1), (ARP_ANNOUNCE, 2)];
@@ -70,6 +67,13 @@ impl Tap {
         }
         Ok(Self { name, device: Fd::new(device), wire: Fd::new(listen(beside.index, mac)?) })
     }
+}
+
+pub fn index_of(interface: &str) -> io::Result<u32> {
+    Ok(rustix::net::netdevice::name_to_index(
+        Socket::new(Domain::UNIX, Type::DGRAM, None)?,
+        interface,
+    )?)
 }
 
 fn create() -> io::Result<(File, String)> {
@@ -119,7 +123,7 @@ fn address(index: u32, net: &IpNet) -> AddressMessage {
 }
 
 /// A socket for the untagged frames that arrive for `mac` or for a group.
-fn listen(index: u32, Mac(mac): Mac) -> io::Result<Socket> {
+pub fn listen(index: u32, Mac(mac): Mac) -> io::Result<Socket> {
     use libc::{BPF_ABS, BPF_B, BPF_H, BPF_JEQ, BPF_JMP, BPF_JSET, BPF_LD, BPF_RET, BPF_W};
 
     let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;

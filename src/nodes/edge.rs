@@ -53,6 +53,11 @@ pub(super) fn fit(packet: &mut Packet, plane: &Plane) -> Result<(), Problem> {
 /// Has the packet fragmented as it leaves, if its sender allows that (RFC 1812, section 5.2.6).
 #[cold]
 fn fragment(packet: &mut Packet, plane: &Plane) -> Result<(), Problem> {
+    // Its sender's host has seen that a frame fits.
+    if packet.meta().origin == Origin::Fabric && segue_api::is_port_address(ip::destination(packet))
+    {
+        return Ok(());
+    }
     plane.loans.complete(packet);
     let (mut offload, mtu) = (packet.meta().offload, plane.settings.mtu);
     offload.finish_checksum(packet);

@@ -1,6 +1,7 @@
-//! Checks a frame's addresses and type, and takes its Ethernet header off.
+//! Checks a frame's addresses and type, and takes its Ethernet header off. A switched guest's
+//! frame stays as it is.
 
-use segue_api::Mac;
+use segue_api::{Mac, NetworkId};
 
 use crate::{
     ethernet,
@@ -9,7 +10,7 @@ use crate::{
     plane::{Origin, Packet, Plane, ROUTER_MAC},
 };
 
-crate::edges! { pub enum Next { Ipv6, Ipv4, Arp } }
+crate::edges! { pub enum Next { Ipv6, Ipv4, Arp, Switch, Wire } }
 
 pub struct EthernetInput;
 
@@ -25,6 +26,8 @@ impl Node<Plane> for EthernetInput {
         let [destination, source] = [0, 1].map(|index| Mac(header.as_chunks().0[index]));
         let meta = packet.meta();
         let next = match ([header[12], header[13]], meta.origin) {
+            (_, Origin::Switched) if meta.network == NetworkId::ROUTERS => return Ok(Next::Wire),
+            (_, Origin::Switched) => return Ok(Next::Switch),
             (ethernet::IPV6, _) => Next::Ipv6,
             (ethernet::IPV4, Origin::Guest | Origin::Outside) => Next::Ipv4,
             // Later nodes know ARP by the first byte of its hardware type.

@@ -3,7 +3,7 @@
 //! A packet from the fabric is steered again only by a location that is newer than the one in its
 //! tag. Tags therefore rise along any chain of relays, and the chain cannot loop.
 
-use segue_api::GuestAddr;
+use segue_api::{GuestAddr, NetworkId};
 
 use crate::{
     graph::{DropReason, Node},
@@ -26,6 +26,8 @@ crate::edges! {
         Fabric,
         /// Not for a VM that is known here, or for one that is reached through another site.
         Unknown,
+        /// For the end of a virtual router's pseudowire.
+        Wire,
     }
 }
 
@@ -50,6 +52,7 @@ impl Node<Plane> for Locate {
         let Some((key, entry)) = plane.locations.find(GuestAddr { network: meta.network, ip })
         else {
             return match (plane.settings.fabric.contains(ip), meta.origin) {
+                (false, _) if meta.network == NetworkId::ROUTERS => Ok(Next::Wire),
                 (false, _) => Ok(Next::Unknown),
                 (true, Origin::Guest | Origin::Outside | Origin::Tunnel) => {
                     Err(DropReason::FabricAddress)

@@ -6,12 +6,14 @@ use super::{
     dt::Dt,
     edge::Edge,
     ethernet_input::{self, EthernetInput},
+    flow_table::{self, FlowTable},
     fw::{self, Fw},
     fwp::{self, Fwp},
     gate::Gate,
     h_encaps::HEncaps,
     handoff::{self, Handoff},
     ip_input::{self, Ipv4Input, Ipv6Input},
+    l2_encaps::L2Encaps,
     local_sid::{self, LocalSid},
     locate::{self, Locate},
     lookup::{self, Lookup},
@@ -19,16 +21,20 @@ use super::{
     marker_return::{self, MarkerReturn},
     marker_tour::MarkerTour,
     port_output::{self, PortOutput},
+    pseudowire::{self, Pseudowire},
     rewrite::Rewrite,
     sid_ping::SidPing,
     sources::{
-        EndMarkers, HandoffInput, IcmpErrors, NeighbourQueues, OpenGates, PortInput, PortQueues,
-        TouringMarkers, UplinkInput,
+        AttachmentInput, EndMarkers, HandoffInput, IcmpErrors, NeighbourQueues, OpenGates,
+        PortInput, PortQueues, RouterQueue, SwitchCopies, SwitchQueues, TouringMarkers,
+        UplinkInput,
     },
     srh_remove::SrhRemove,
     steer::{self, Steer},
     t_insert::TInsert,
     uplink_output::UplinkOutput,
+    virtual_router::{self, VirtualRouter},
+    wire_input::{self, WireInput},
 };
 use crate::{
     graph::{Builder, Done, Graph, Handle, Node, Target},
@@ -60,6 +66,8 @@ pub struct Router {
     ipv6_input: Handle<ip_input::Next>,
     ipv4_input: Handle<ip_input::Next>,
     local_sid: Target,
+    locate: Target,
+    wire_input: Target,
     port_output: Target,
 }
 
@@ -102,10 +110,14 @@ impl Router {
         let marker_echo = graph.add(MarkerEcho);
         let marker_return = graph.add(MarkerReturn);
         let sid_ping = graph.add(SidPing);
+        let wire_input = graph.add(WireInput);
+        let pseudowire = graph.add(Pseudowire);
+        let virtual_router = graph.add(VirtualRouter);
         let unlocated = add_unlocated(&mut graph);
         let steer = graph.add(Steer);
         let t_insert = graph.add(TInsert);
         let h_encaps = graph.add(HEncaps);
+        let l2_encaps = graph.add(L2Encaps);
         let lookup = graph.add(Lookup);
         let rewrite = graph.add(Rewrite);
         // An end marker leaves only after the packets of its vector have reached their ports.
@@ -161,6 +173,21 @@ impl Router {
             locate::Next::Marker => marker_echo.input,
             locate::Next::Fabric => lookup.input,
             locate::Next::Unknown => unlocated,
+            locate::Next::Wire => pseudowire.input,
+        });
+        graph.wire(wire_input, |next| match next {
+            wire_input::Next::Pseudowire => pseudowire.input,
+            wire_input::Next::Queued => Target::DONE,
+        });
+        graph.wire(pseudowire, |next| match next {
+            pseudowire::Next::Steer => steer.input,
+            pseudowire::Next::Router => virtual_router.input,
+            pseudowire::Next::Sent => Target::DONE,
+        });
+        graph.wire(virtual_router, |next| match next {
+            virtual_router::Next::Link => pseudowire.input,
+            virtual_router::Next::Guest => locate.input,
+            virtual_router::Next::Hypervisor => Target::DONE,
         });
         graph.wire(marker_return, |next| match next {
             marker_return::Next::Opened => Target::DONE,
@@ -170,8 +197,9 @@ impl Router {
         graph.wire(steer, |next| match next {
             steer::Next::Insert => t_insert.input,
             steer::Next::Encap => h_encaps.input,
+            steer::Next::Frame => l2_encaps.input,
         });
-        for node in [marker_echo, sid_ping, t_insert, h_encaps] {
+        for node in [marker_echo, sid_ping, t_insert, h_encaps, l2_encaps] {
             graph.wire(node, |Done::Done| lookup.input);
         }
         graph.wire(lookup, |next| match next {
@@ -193,6 +221,8 @@ impl Router {
         graph.source("icmp-errors", IcmpErrors, locate.input);
         graph.source(HandoffInput::NAME, HandoffInput, resume.input);
         graph.source("fabric-input", UplinkInput(Side::Fabric), ethernet_input.input);
+        graph.source("router-queue", RouterQueue, locate.input);
+        graph.source("attachment-input", AttachmentInput, wire_input.input);
         graph.source(TouringMarkers::NAME, TouringMarkers, handoff.input);
         Self {
             builder: graph,
@@ -204,6 +234,8 @@ impl Router {
             steer: steer.input,
             lookup: lookup.input,
             tunnel_end,
+            locate: locate.input,
+            wire_input: wire_input.input,
             port_output: port_output.input,
         }
     }
@@ -215,23 +247,32 @@ impl Router {
         link_local: impl FnOnce(&mut Builder<Plane>, Target) -> Target,
     ) -> Graph<Plane> {
         let link_local = link_local(&mut self.builder, self.port_output);
+        let flow_table = self.builder.add(FlowTable);
+        self.builder.wire(flow_table, |next| match next {
+            flow_table::Next::Locate => self.locate,
+            flow_table::Next::Queued => Target::DONE,
+        });
         self.builder.source("port-queues", PortQueues, self.steer);
         self.builder.source("port-input", PortInput, self.ethernet_input.input);
-        self.build(link_local)
+        self.builder.source("switch-copies", SwitchCopies, self.locate);
+        self.builder.source("switch-queues", SwitchQueues, flow_table.input);
+        self.build(link_local, flow_table.input)
     }
 
     /// Completes the graph with an uplink to the outside.
     pub fn with_outside(mut self) -> Graph<Plane> {
         self.builder.source("outside-input", UplinkInput(Side::Outside), self.ethernet_input.input);
-        // Only guests' packets take the link-local edges, and there are none.
-        self.build(Target::DONE)
+        // Only guests' packets take these edges, and there are none.
+        self.build(Target::DONE, Target::DONE)
     }
 
-    fn build(mut self, link_local: Target) -> Graph<Plane> {
+    fn build(mut self, link_local: Target, flow_table: Target) -> Graph<Plane> {
         self.builder.wire(self.ethernet_input, |next| match next {
             ethernet_input::Next::Ipv6 => self.ipv6_input.input,
             ethernet_input::Next::Ipv4 => self.ipv4_input.input,
             ethernet_input::Next::Arp => link_local,
+            ethernet_input::Next::Switch => flow_table,
+            ethernet_input::Next::Wire => self.wire_input,
         });
         for input in [self.ipv6_input, self.ipv4_input] {
             self.builder.wire(input, |next| match next {

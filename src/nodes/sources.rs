@@ -25,7 +25,7 @@ impl Source<Plane> for PortInput {
     fn poll(&mut self, batch: &mut Batch<'_>, plane: &mut Plane) {
         if plane.ports.has_senders() && plane.has_intake() {
             let budget = plane.uplinks.room(Side::Fabric, plane.millis).unwrap_or(usize::MAX);
-            plane.ports.receive(batch, &mut plane.loans, budget, plane.now);
+            plane.ports.receive(batch, &mut plane.loans, &plane.switching, budget, plane.now);
         }
     }
 
@@ -117,6 +117,56 @@ impl Source<Plane> for OpenGates {
                 &mut plane.locations,
                 plane.millis,
             );
+        }
+    }
+}
+
+/// How many frames may come out of a switch's or a router's queues now.
+fn room(plane: &mut Plane) -> usize {
+    let room = plane.uplinks.room(Side::Fabric, plane.millis).unwrap_or(usize::MAX);
+    if plane.crew.is_congested() { 0 } else { room }
+}
+
+pub struct SwitchCopies;
+
+impl Source<Plane> for SwitchCopies {
+    fn poll(&mut self, batch: &mut Batch<'_>, plane: &mut Plane) {
+        if !plane.switching.is_idle() {
+            let room = room(plane);
+            plane.switching.release_copies(batch, room, plane.settings.tunnel_source);
+        }
+    }
+}
+
+pub struct SwitchQueues;
+
+impl Source<Plane> for SwitchQueues {
+    fn poll(&mut self, batch: &mut Batch<'_>, plane: &mut Plane) {
+        if !plane.switching.is_idle() {
+            let (room, expiry_ms) = (room(plane), plane.ports.limits().expiry_ms);
+            plane.switching.release_frames(batch, room, expiry_ms, plane.millis);
+        }
+    }
+}
+
+pub struct RouterQueue;
+
+impl Source<Plane> for RouterQueue {
+    fn poll(&mut self, batch: &mut Batch<'_>, plane: &mut Plane) {
+        if plane.routing.held() > 0 {
+            let room = room(plane);
+            plane.routing.release(batch, room, plane.settings.tunnel_source);
+        }
+    }
+}
+
+pub struct AttachmentInput;
+
+impl Source<Plane> for AttachmentInput {
+    fn poll(&mut self, batch: &mut Batch<'_>, plane: &mut Plane) {
+        if plane.routing.is_readable && plane.routing.held() == 0 && plane.has_intake() {
+            let room = room(plane);
+            plane.routing.receive(batch, room);
         }
     }
 }

@@ -10,7 +10,7 @@ use crate::{
     srv6::{Policy, Steering},
 };
 
-crate::edges! { pub enum Next { Insert, Encap } }
+crate::edges! { pub enum Next { Insert, Encap, Frame } }
 
 pub struct Steer;
 
@@ -27,6 +27,16 @@ impl Node<Plane> for Steer {
         let inserts = steering == Steering::Insert
             && packet.meta().network == NetworkId::DEFAULT
             && !segue_api::is_ipv4(ip::destination(packet));
-        Ok(if inserts { Next::Insert } else { Next::Encap })
+        let is_frame = || {
+            segue_api::is_port_address(ip::destination(packet))
+                && !matches!(packet.meta().policy, Some(Policy::Static(_)))
+        };
+        Ok(if inserts {
+            Next::Insert
+        } else if is_frame() {
+            Next::Frame
+        } else {
+            Next::Encap
+        })
     }
 }

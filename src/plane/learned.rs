@@ -3,8 +3,8 @@
 use std::net::Ipv6Addr;
 
 use ipnet::Ipv6Net;
-use prefix_trie::PrefixMap;
 
+use super::PrefixTable;
 use crate::srv6::Stop;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,17 +17,14 @@ pub enum Via {
 
 #[derive(Default)]
 pub(super) struct Learned {
-    routes: PrefixMap<Ipv6Net, Via>,
+    routes: PrefixTable<Via>,
     /// How many of them lead through another gateway.
     relayed: usize,
 }
 
 impl Learned {
     pub fn set(&mut self, prefix: Ipv6Net, via: Option<Via>) {
-        let old = match via {
-            Some(via) => self.routes.insert(prefix, via),
-            None => self.routes.remove(&prefix),
-        };
+        let old = self.routes.set(prefix, via);
         let count = |via| usize::from(matches!(via, Some(Via::Gateway(_))));
         self.relayed = self.relayed + count(via) - count(old);
     }
@@ -39,7 +36,7 @@ impl Learned {
 
     /// The way to `destination`, if its prefix is at least `shortest` bits long.
     pub fn find(&self, destination: Ipv6Addr, shortest: u8) -> Option<Via> {
-        let (prefix, &via) = self.routes.get_lpm(&destination.into())?;
+        let (prefix, via) = self.routes.find(destination)?;
         (prefix.prefix_len() >= shortest).then_some(via)
     }
 }

@@ -14,11 +14,13 @@ pub enum Origin {
     /// From the outside, in a LISP tunnel.
     Tunnel,
     Guest,
+    /// From a guest in a switched network.
+    Switched,
     /// Made here.
     Local,
     /// Has waited at a gate, after passing every other check.
     Gate,
-    /// The same, for a mapping.
+    /// The same, for a mapping or before a flow table.
     Released,
 }
 

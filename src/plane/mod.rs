@@ -15,6 +15,7 @@ mod meta;
 mod pace;
 mod port;
 mod ports;
+mod prefixes;
 mod table;
 mod tours;
 mod traffic;
@@ -39,6 +40,7 @@ pub use self::{
     meta::{Meta, Origin, Resume},
     port::{HoldCounts, Port, ROUTER_ADDRESS, ROUTER_IPV4, ROUTER_MAC, WhenDown},
     ports::{HoldLimits, PortId, Ports},
+    prefixes::PrefixTable,
     tours::Tours,
     traffic::Traffic,
     uplink::{Arrivals, Side, Uplink, UplinkId, Uplinks, Wire},
@@ -47,7 +49,9 @@ use crate::{
     graph::{self, DropReason},
     ip::{Prefixes, Problem},
     offload::Finisher,
-    srv6::{Millis, Policy, StaticRoute, Steering},
+    routers::Routing,
+    srv6::{Millis, Policy, StaticRoute, Steering, frame},
+    switch::Switching,
     vhost::Loans,
 };
 
@@ -104,6 +108,8 @@ pub struct Plane {
     pub uplinks: Uplinks,
     pub fib: Fib,
     pub mappings: Mappings,
+    pub switching: Switching,
+    pub routing: Routing,
     pub errors: Errors,
     pub finisher: Finisher,
     pub crew: Crew,
@@ -141,7 +147,10 @@ impl Plane {
 
     pub fn new(settings: Settings, uplinks: Uplinks, fib: Fib, crew: Crew) -> Self {
         let now = Instant::now();
+        let fabric = uplinks.iter().filter(|uplink| uplink.side == Side::Fabric);
+        let mtu = fabric.map(|uplink| uplink.mtu).min().unwrap_or_default();
         Self {
+            switching: Switching::new(mtu.saturating_sub(frame::OVERHEAD)),
             gates: Gates::new(crew.me, settings.markers),
             settings,
             steering: Steering::default(),
@@ -154,6 +163,7 @@ impl Plane {
             uplinks,
             fib,
             mappings: Mappings::default(),
+            routing: Routing::default(),
             errors: Errors::default(),
             finisher: Finisher::default(),
             crew,
@@ -185,6 +195,8 @@ impl Plane {
             + self.gates.held()
             + self.tours.held()
             + self.mappings.held()
+            + self.switching.held()
+            + self.routing.held()
     }
 
     /// The configured route to `address`.
@@ -239,7 +251,13 @@ impl Plane {
         let may_wait = self.ports.arm() & self.crew.arm();
         if !self.uplinks.flush() || self.crew.must_retry() {
             Some(Self::TRANSMIT_RETRY)
-        } else if !may_wait || self.tours.held() > 0 || !self.errors.is_empty() {
+        } else if !may_wait
+            || self.tours.held() > 0
+            || !self.errors.is_empty()
+            || self.switching.has_work()
+            || self.routing.is_readable
+            || self.routing.held() > 0
+        {
             Some(Duration::ZERO)
         } else if self.ports.is_pacing() {
             Some(Self::TRANSMIT_RETRY)

@@ -26,7 +26,7 @@ use crate::{
     graph::DropReason,
     ip::{self, Prefixes},
     offload::Offload,
-    srv6::{Hold, HoldMemory, Millis, Policy, marker},
+    srv6::{Hold, HoldMemory, Millis, Policy, frame, marker},
     vhost::{Delivery, Device, Frame, Loans, Tail},
 };
 
@@ -102,6 +102,8 @@ pub struct Standing {
 pub struct Port {
     pub vm: Vm,
     pub network: Network,
+    /// The guest sends whole frames, and its packets are wrapped ones.
+    pub(super) is_switched: bool,
     /// The sources that the guest may use.
     pub addresses: Prefixes,
     /// How often the guest's packets make the host ask the controller for a location.
@@ -141,6 +143,7 @@ impl Port {
         Self {
             vm: vm.clone(),
             network: Network::default(),
+            is_switched: false,
             addresses: Prefixes::default(),
             question_limit: Bucket::default(),
             error_limit: ErrorLimit::default(),
@@ -167,6 +170,7 @@ impl Port {
 
     pub(super) fn become_of(&mut self, vm: &Vm, network: &Network) {
         self.addresses = vm.prefixes().map(|prefix| prefix.mapped()).collect();
+        self.is_switched = vm.port.is_some();
         (self.vm, self.network, self.closing) = (vm.clone(), network.clone(), false);
     }
 
@@ -241,7 +245,12 @@ impl Port {
     /// that is quick. Returns how many they are.
     #[inline(always)]
     pub(super) fn send_run(&mut self, id: PortId, packets: &[Packet], loans: &Loans) -> usize {
-        let Some(first) = packets.first().filter(|_| self.queue.is_empty()) else { return 0 };
+        if !self.queue.is_empty() {
+            return 0;
+        }
+        if self.is_switched {
+            return self.send_frames(id, packets);
+        }
         let (mac, offload) = (self.vm.mac, Offload::None);
         let run = packets.iter().take_while(move |packet| {
             packet.meta().port == id && matches!(packet.meta().offload, Offload::None)
@@ -255,7 +264,19 @@ impl Port {
                 offload,
             },
         );
-        let count = self.device.deliver_run(first, frames);
+        let count = self.device.deliver_run(frames);
+        self.note_run(count)
+    }
+
+    #[inline(never)]
+    fn send_frames(&mut self, id: PortId, packets: &[Packet]) -> usize {
+        let run = packets.iter().take_while(|packet| packet.meta().port == id);
+        let count = self.device.deliver_run(run.map_while(|packet| unwrapped(packet)));
+        self.note_run(count)
+    }
+
+    #[inline(always)]
+    fn note_run(&mut self, count: usize) -> usize {
         self.offered += count as u64;
         self.to_guest += count as u64;
         count
@@ -271,6 +292,7 @@ impl Port {
     ) -> bool {
         let ethernet = ethernet::header(self.vm.mac, ROUTER_MAC, packet);
         let done = self.queue.is_empty()
+            && !self.is_switched
             && self.device.accepts(packet, offload)
             && self.device.deliver(&Frame { ethernet, packet, tail, offload })
                 == Ok(Delivery::Done);
@@ -289,9 +311,7 @@ impl Port {
         memory: &mut HoldMemory,
     ) -> Result<(), DropReason> {
         self.offered += 1;
-        if self.queue.is_empty()
-            && deliver(&mut self.device, self.vm.mac, packet)? == Delivery::Done
-        {
+        if self.queue.is_empty() && deliver(&mut self.device, &self.vm, packet)? == Delivery::Done {
             self.to_guest += 1;
             return Ok(());
         }
@@ -346,7 +366,7 @@ impl Port {
                 _ if now.since(since) > limits.expiry_ms => Err(DropReason::HoldExpired),
                 (true, _) if self.queue.len() <= kept => break,
                 (true, _) if marker::token(bytes).is_some() => Err(DropReason::StrayMarker),
-                (true, _) => match deliver(&mut self.device, self.vm.mac, bytes) {
+                (true, _) => match deliver(&mut self.device, &self.vm, bytes) {
                     Ok(Delivery::Done) => {
                         self.to_guest += 1;
                         batch.bypass();
@@ -390,7 +410,7 @@ impl Port {
     fn drain_answers(&mut self, batch: &mut Batch<'_>, memory: &mut HoldMemory) {
         while let Some((bytes, _)) = self.answers.front() {
             let is_up = self.device.link_up();
-            match is_up.then(|| deliver(&mut self.device, self.vm.mac, bytes)) {
+            match is_up.then(|| deliver(&mut self.device, &self.vm, bytes)) {
                 Some(Ok(Delivery::Done)) => {
                     self.to_guest += 1;
                     batch.bypass();
@@ -433,8 +453,17 @@ impl Port {
 }
 
 #[inline]
-fn deliver(device: &mut Device, mac: Mac, packet: &[u8]) -> Result<Delivery, DropReason> {
-    let ethernet = ethernet::header(mac, ROUTER_MAC, packet);
+fn unwrapped(packet: &[u8]) -> Option<Frame<'_>> {
+    let (&ethernet, packet) = frame::unwrap(packet)?;
+    Some(Frame { ethernet, packet, tail: None, offload: Offload::None })
+}
+
+#[inline]
+fn deliver(device: &mut Device, vm: &Vm, packet: &[u8]) -> Result<Delivery, DropReason> {
+    if vm.port.is_some() {
+        return device.deliver(&unwrapped(packet).ok_or(DropReason::NotIp)?);
+    }
+    let ethernet = ethernet::header(vm.mac, ROUTER_MAC, packet);
     device.deliver(&Frame { ethernet, packet, tail: None, offload: Offload::None })
 }
 

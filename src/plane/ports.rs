@@ -17,6 +17,7 @@ use crate::{
     graph::DropReason,
     offload::Finisher,
     srv6::{HoldMemory, Millis},
+    switch::Switching,
     vhost::Loans,
 };
 
@@ -104,6 +105,10 @@ impl Ports {
 
     pub fn find(&self, vm: &Name) -> Option<PortId> {
         self.ids.get(vm).copied()
+    }
+
+    pub fn limits(&self) -> HoldLimits {
+        self.limits
     }
 
     pub fn set_limits(&mut self, limits: HoldLimits) {
@@ -200,6 +205,7 @@ impl Ports {
         &mut self,
         batch: &mut Batch<'_>,
         loans: &mut Loans,
+        switching: &Switching,
         mut budget: usize,
         now: Instant,
     ) {
@@ -214,9 +220,14 @@ impl Ports {
                 continue;
             }
             let Some(port) = slot(&mut self.slots, id) else { continue };
+            if port.is_switched && !switching.takes(port.network.id) {
+                self.polled.push_back(id);
+                continue;
+            }
+            let origin = if port.is_switched { Origin::Switched } else { Origin::Guest };
             let (network, room, lent) = (port.network.id, batch.room(), loans.count());
             let received = port.device.receive(batch, loans, limit, |meta| {
-                (meta.origin, meta.framed) = (Origin::Guest, true);
+                (meta.origin, meta.framed) = (origin, true);
                 (meta.network, meta.port, meta.sender) = (network, id, id);
             });
             if loans.count() > lent {

@@ -7,7 +7,7 @@ use segue_api::Name;
 use serde::{Deserialize, Serialize};
 
 use super::{Neighbour, Plane, port::Standing};
-use crate::srv6::Excerpt;
+use crate::{srv6::Excerpt, switch::Bequest};
 
 #[derive(Serialize, Deserialize)]
 pub struct Traffic {
@@ -22,6 +22,7 @@ struct Rest {
     waiting: Vec<(Neighbour, usize, Excerpt)>,
     /// And those that wait for the mapping of each address.
     unmapped: Vec<(std::net::Ipv6Addr, Excerpt)>,
+    clones: Vec<Bequest>,
     /// For each uplink, the frames that the kernel has yet to send.
     in_flight: Vec<Vec<u64>>,
 }
@@ -45,7 +46,12 @@ impl Plane {
 
     /// Nor is any packet on its way between two steps.
     pub fn is_still(&self) -> bool {
-        self.is_settled() && self.tours.held() == 0 && self.errors.is_empty() && self.crew.is_idle()
+        self.is_settled()
+            && self.tours.held() == 0
+            && self.errors.is_empty()
+            && self.crew.is_idle()
+            && !self.switching.has_work()
+            && self.routing.held() == 0
     }
 
     /// What has been queued since the last round, up to about `budget` bytes.
@@ -58,6 +64,7 @@ impl Plane {
             ports: self.ports.iter().map(|(_, it)| (it.vm.name.clone(), it.standing())).collect(),
             waiting: self.fib.excerpts(self.millis),
             unmapped: self.mappings.excerpts(self.millis),
+            clones: self.switching.bequeath(self.millis),
             in_flight: self.uplinks.wires().map(|wire| wire.in_flight()).collect(),
         };
         Traffic { rest: Some(rest), ..self.traffic_round(false, usize::MAX) }
@@ -69,7 +76,9 @@ impl Plane {
         for (vm, excerpt) in queues {
             self.ports.catch_up(&vm, &excerpt, self.millis)?;
         }
-        let Some(Rest { ports, waiting, unmapped, in_flight }) = rest else { return Ok(()) };
+        let Some(Rest { ports, waiting, unmapped, clones, in_flight }) = rest else {
+            return Ok(());
+        };
         ports.into_iter().for_each(|(vm, standing)| self.ports.stand(&vm, standing));
         for (neighbour, class, excerpt) in waiting {
             self.fib.catch_up(neighbour, class, &excerpt, self.millis)?;
@@ -77,6 +86,7 @@ impl Plane {
         for (address, excerpt) in unmapped {
             self.mappings.catch_up(address, &excerpt, self.millis)?;
         }
+        clones.into_iter().try_for_each(|clone| self.switching.inherit(clone, self.millis))?;
         self.uplinks.wires().zip(in_flight).for_each(|(wire, frames)| wire.set_in_flight(&frames));
         self.inherited = self.held() as u64;
         Ok(())

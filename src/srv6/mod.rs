@@ -1,6 +1,7 @@
 //! SRv6 without I/O: the Segment Routing Header, tunnels, the policies for R and M, end markers, and the hold.
 
 mod encap;
+pub mod frame;
 mod hold;
 pub mod marker;
 mod policy;

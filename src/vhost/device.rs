@@ -17,6 +17,7 @@ use super::{
     ring::{Addresses, Ring},
 };
 use crate::{
+    ethernet,
     graph::DropReason,
     handover::Fd,
     ip::Flow,
@@ -53,13 +54,15 @@ impl Queue {
     }
 }
 
-/// The one of `rings` that takes the flow of `packet`.
+/// The one of `rings` that takes the flow of `frame`.
 #[inline(always)]
-fn ring_of(rings: &[usize], packet: &[u8]) -> Option<usize> {
+fn ring_of(rings: &[usize], frame: &Frame<'_>) -> Option<usize> {
     match *rings {
         [] => None,
         [only] => Some(only),
-        _ => Some(rings[Flow::of(packet).pick(rings.len())]),
+        _ => Some(
+            rings[Flow::of(ethernet::ip_packet(&frame.ethernet, frame.packet)).pick(rings.len())],
+        ),
     }
 }
 
@@ -136,7 +139,7 @@ impl Device {
     /// Writes a frame into the buffers of its flow's ring. The guest sees it after
     /// [`flush`](Self::flush).
     pub fn deliver(&mut self, frame: &Frame<'_>) -> Result<Delivery, DropReason> {
-        let Some(index) = ring_of(&self.receiving, frame.packet) else {
+        let Some(index) = ring_of(&self.receiving, frame) else {
             return Ok(Delivery::Later);
         };
         let Some(ring) = &mut self.queues[index].ring else { return Ok(Delivery::Later) };
@@ -153,19 +156,18 @@ impl Device {
     /// Does the same for the first of `frames` that take one ring, and one descriptor each. Returns
     /// how many they are.
     #[inline(always)]
-    pub fn deliver_run<'a>(
-        &mut self,
-        first: &[u8],
-        frames: impl Iterator<Item = Frame<'a>>,
-    ) -> usize {
-        let Some(index) = ring_of(&self.receiving, first) else { return 0 };
+    pub fn deliver_run<'a>(&mut self, frames: impl Iterator<Item = Frame<'a>> + Clone) -> usize {
+        let index = match self.receiving[..] {
+            [only] => Some(only),
+            _ => frames.clone().next().and_then(|first| ring_of(&self.receiving, &first)),
+        };
+        let Some(index) = index else { return 0 };
         let Some(ring) = &mut self.queues[index].ring else { return 0 };
         let (log, mut count) = (self.log.as_mut().filter(|_| self.logging), 0);
         let written = match &self.receiving[..] {
             [_] => frames::write_run(ring, self.framing, &self.memory, log, frames, &mut count),
             several => {
-                let frames =
-                    frames.take_while(|frame| ring_of(several, frame.packet) == Some(index));
+                let frames = frames.take_while(|frame| ring_of(several, frame) == Some(index));
                 frames::write_run(ring, self.framing, &self.memory, log, frames, &mut count)
             }
         };

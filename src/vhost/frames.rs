@@ -154,7 +154,7 @@ fn read_parts(
 
 /// What the virtio-net header of a frame of `len` bytes asks for.
 #[inline(always)]
-fn requested(header: u128, len: usize) -> Option<Offload> {
+pub fn requested(header: u128, len: usize) -> Option<Offload> {
     let word = |index: u32| (header >> (16 * index)) as u16;
     let ([flags, kind], mss, start, field) = (word(0).to_le_bytes(), word(2), word(3), word(4));
     let tail = || len.checked_sub(start.into())?.try_into().ok();

@@ -23,7 +23,7 @@ mod window;
 
 pub use control::{FrontEnds, SocketMode, Vhost};
 pub use device::{Delivery, Device};
-pub use frames::Frame;
+pub use frames::{Frame, requested};
 pub use loans::{LoanId, Loans, Tail};
 pub use states::PortStates;
 

@@ -30,19 +30,31 @@ pub struct Headers<'a> {
 
 impl<'a> Headers<'a> {
     pub fn of(packet: &'a [u8], framed: bool) -> Self {
-        let mut rest = packet.get(usize::from(framed) * ethernet::HEADER_LEN..).unwrap_or_default();
-        let address = |at: usize| std::net::Ipv4Addr::from_octets(rest[at..].as_chunks().0[0]);
-        let is_arp = rest.len() >= 28 && rest[..4] == [0, 1, 8, 0];
-        let arp = is_arp.then(|| [14, 24].map(|at| address(at).to_ipv6_mapped()));
+        let mut rest = if framed { beyond_ethernet(packet) } else { packet };
         let mut layers = ArrayVec::new();
         while !layers.is_full()
             && let Some(layer) = Layer::of(rest)
         {
-            let is_tunnel = matches!(layer.protocol, Some(ip::IPV4 | ip::IPV6));
-            rest = if is_tunnel { layer.payload } else { &[] };
+            rest = match layer.protocol {
+                Some(ip::IPV4 | ip::IPV6) => layer.payload,
+                Some(ip::ETHERNET) => beyond_ethernet(layer.payload),
+                _ => &[],
+            };
             layers.push(layer);
         }
+        let address = |at: usize| std::net::Ipv4Addr::from_octets(rest[at..].as_chunks().0[0]);
+        let is_arp = rest.len() >= 28 && rest[..4] == [0, 1, 8, 0];
+        let arp = is_arp.then(|| [14, 24].map(|at| address(at).to_ipv6_mapped()));
         Self { layers, arp, len: packet.len() }
+    }
+}
+
+fn beyond_ethernet(frame: &[u8]) -> &[u8] {
+    match frame.split_first_chunk::<{ ethernet::HEADER_LEN }>() {
+        Some((header @ ([.., 0x81, 0] | [.., 0x88, 0xa8]), rest)) => {
+            ethernet::ip_packet(header, rest)
+        }
+        found => found.map_or(&[], |(_, rest)| rest),
     }
 }
 
@@ -76,9 +88,6 @@ fn srh(packet: &[u8]) -> Option<(u8, &[[u8; 16]])> {
 
 impl fmt::Display for Headers<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if let Some([sender, target]) = self.arp.map(|ends| ends.map(|ip| ip.to_canonical())) {
-            write!(f, "arp {sender} > {target}, ")?;
-        }
         for Layer { source, destination, srh, protocol, ports, payload } in &self.layers {
             write!(f, "{} > {}", source.to_canonical(), destination.to_canonical())?;
             if let Some((left, list)) = srh {
@@ -89,10 +98,13 @@ impl fmt::Display for Headers<'_> {
                 (Some(ip::TCP), Some([from, to]), _) => write!(f, " tcp {from} > {to}, "),
                 (_, Some([from, to]), _) => write!(f, " udp {from} > {to}, "),
                 (Some(ipv4::ICMP | ipv6::ICMP), _, Some(kind)) => write!(f, " icmp type {kind}, "),
-                (Some(ip::IPV4 | ip::IPV6), ..) => write!(f, " | "),
+                (Some(ip::IPV4 | ip::IPV6 | ip::ETHERNET), ..) => write!(f, " | "),
                 (Some(other), ..) => write!(f, " protocol {other}, "),
                 (None, ..) => write!(f, " fragment, "),
             }?;
+        }
+        if let Some([sender, target]) = self.arp.map(|ends| ends.map(|ip| ip.to_canonical())) {
+            write!(f, "arp {sender} > {target}, ")?;
         }
         write!(f, "{} bytes", self.len)
     }

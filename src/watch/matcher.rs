@@ -20,7 +20,11 @@ impl Matcher {
             let found = plane.ports.find(name).and_then(|id| Some((id, plane.ports.get(id)?)));
             let (id, port) =
                 found.ok_or_else(|| format!("{name} has no port here; filter by its address"))?;
-            Ok::<_, String>((id, port.network.id, port.vm.prefixes().collect()))
+            Ok::<_, String>((
+                id,
+                port.network.id,
+                port.vm.blocks(port.network.id).map(|it| it.prefix).collect(),
+            ))
         });
         Ok(Self { vm: vm.transpose()?, filter, locator: plane.settings.locator })
     }
@@ -42,7 +46,7 @@ impl Matcher {
             ends.chain(arp.into_iter().flatten()).any(|ip| prefix.contains(ip))
         };
         let is_of_vm = |(port, home, prefixes): &(PortId, NetworkId, Vec<Prefix>)| {
-            (meta.origin == Origin::Guest && meta.port == *port)
+            (matches!(meta.origin, Origin::Guest | Origin::Switched) && meta.port == *port)
                 || (network == *home && prefixes.iter().any(has))
         };
         let mut ports = layers.iter().filter_map(|layer| layer.ports).flatten();

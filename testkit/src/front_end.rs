@@ -332,15 +332,33 @@ impl FrontEnd {
 
     /// The same, with the part of its virtio-net header that is about offloads.
     pub fn try_receive_unfinished(&mut self) -> Option<([u8; 10], Vec<u8>)> {
+        let bytes = self.try_receive_raw()?;
+        let (ethernet, packet) = bytes[self.header_len()..].split_at(14);
+        assert_eq!(ethernet, &frame(self.mac, ROUTER_MAC, packet)[..14]);
+        Some((*bytes.first_chunk().unwrap(), packet.to_vec()))
+    }
+
+    /// The next frame, whatever its addresses. Posts its buffers again.
+    pub fn try_receive_frame(&mut self) -> Option<Vec<u8>> {
+        let bytes = self.try_receive_raw()?;
+        assert_eq!(bytes[..10], [0; 10], "no offloads");
+        self.refill();
+        Some(bytes[self.header_len()..].to_vec())
+    }
+
+    pub fn receive_frame(&mut self) -> Vec<u8> {
+        self.rx.wait();
+        self.try_receive_frame().unwrap()
+    }
+
+    fn try_receive_raw(&mut self) -> Option<Vec<u8>> {
         let mut bytes = self.rx.reclaim()?;
         if self.header_len() == 12 {
             for _ in 1..u16::from_le_bytes([bytes[10], bytes[11]]) {
                 bytes.extend(self.rx.reclaim().expect("a frame's buffers are published together"));
             }
         }
-        let (ethernet, packet) = bytes[self.header_len()..].split_at(14);
-        assert_eq!(ethernet, &frame(self.mac, ROUTER_MAC, packet)[..14]);
-        Some((*bytes.first_chunk().unwrap(), packet.to_vec()))
+        Some(bytes)
     }
 
     /// Waits for the next packet, and posts its buffers again.
@@ -357,9 +375,11 @@ impl FrontEnd {
 
     /// Sends a packet to the router, once the ring has room.
     pub fn send(&mut self, packet: &[u8]) {
-        self.send_raw(
-            &[&[0; 12][..self.header_len()], &frame(ROUTER_MAC, self.mac, packet)].concat(),
-        );
+        self.send_frame(&frame(ROUTER_MAC, self.mac, packet));
+    }
+
+    pub fn send_frame(&mut self, frame: &[u8]) {
+        self.send_raw(&[&[0; 12][..self.header_len()], frame].concat());
     }
 
     /// Sends a virtio-net header and a frame.

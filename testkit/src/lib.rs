@@ -3,11 +3,15 @@
 #![forbid(unsafe_code)]
 
 pub mod bgp;
+pub mod clones;
 mod driver;
+pub mod fpm;
 mod front_end;
 pub mod lisp;
+pub mod openflow;
 pub mod packets;
 mod rig;
+pub mod routers;
 mod wires;
 
 pub use driver::{Driver, Layout};

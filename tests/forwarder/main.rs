@@ -1,5 +1,6 @@
 //! The forwarder through its wires and sockets, with the graphs that the daemons run.
 
+mod clones;
 mod discovery;
 mod edge;
 mod guest_router;
@@ -13,8 +14,10 @@ mod neighbours;
 mod offloads;
 mod paths;
 mod rings;
+mod routers;
 mod srv6;
 mod steady;
+mod switches;
 mod tunnels;
 mod workers;
 mod xtr;

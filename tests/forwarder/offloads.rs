@@ -8,10 +8,10 @@ use segue_testkit::{FrontEnd, HostRig, Nic, eventually, ip4, moving, packets::*,
 
 use super::*;
 
-const MSS: usize = 1001;
+pub const MSS: usize = 1001;
 const DATA_LEN: usize = 3900;
 
-fn offloading() -> Nic {
+pub fn offloading() -> Nic {
     Nic { offloads: true, ..Nic::default() }
 }
 
@@ -34,7 +34,7 @@ fn tcp(ipv4: bool, offset: usize, len: usize) -> Vec<u8> {
     }
 }
 
-fn segments(ipv4: bool) -> impl Iterator<Item = Vec<u8>> {
+pub fn segments(ipv4: bool) -> impl Iterator<Item = Vec<u8>> {
     let each = move |offset| with_hop_limit(&tcp(ipv4, offset, MSS.min(DATA_LEN - offset)), 63);
     (0..DATA_LEN).step_by(MSS).map(each)
 }
@@ -49,7 +49,7 @@ fn send(guest: &mut FrontEnd, header: [u8; 10], packet: &[u8]) {
 }
 
 /// Sends all the data at once, and returns the header that it went with.
-fn send_whole(guest: &mut FrontEnd, ipv4: bool, mss: usize) -> [u8; 10] {
+pub fn send_whole(guest: &mut FrontEnd, ipv4: bool, mss: usize) -> [u8; 10] {
     let header = if ipv4 { header(1, mss, 34, 16) } else { header(4, mss, 54, 16) };
     send(guest, header, &tcp(ipv4, 0, DATA_LEN));
     header

@@ -4,13 +4,19 @@
 //! Messages state how things are, not what has changed, and carry a revision or a time. So one
 //! that is repeated or late does no harm, and a new connection needs nothing from the old one.
 
+pub mod clones;
 mod lines;
 mod replica;
+pub mod routers;
 
 use std::{net::SocketAddrV6, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
+use self::{
+    clones::{CloneOrder, CloneReport},
+    routers::{RouterId, RouterState, RouterView},
+};
 pub use self::{
     lines::{Lines, write_line},
     replica::{Change, Replica, StaleSnapshot},
@@ -139,6 +145,17 @@ pub enum ToForwarder {
         revision: Revision,
         order: Order,
     },
+    /// All that the node has a part in.
+    Routers {
+        revision: Revision,
+        routers: Vec<RouterView>,
+    },
+    /// For a host.
+    Clone {
+        network: NetworkId,
+        serial: u64,
+        order: CloneOrder,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -224,6 +241,12 @@ pub struct Hello {
     pub incomplete: bool,
     /// The addresses whose locations it has, and wants to keep.
     pub following: Vec<GuestAddr>,
+    /// The switched networks of which it has a clone.
+    #[serde(default)]
+    pub clones: Vec<NetworkId>,
+    /// It has a part in some virtual router.
+    #[serde(default)]
+    pub has_routers: bool,
     /// From a gateway.
     #[serde(default)]
     pub bgp: Declared,
@@ -275,6 +298,15 @@ pub enum ToController {
     Graft {
         id: MoveId,
         state: GraftState,
+    },
+    Clone {
+        network: NetworkId,
+        report: CloneReport,
+    },
+    /// What was said with this revision is in force. It is repeated when a state changes.
+    Routers {
+        revision: Revision,
+        states: Vec<(RouterId, RouterState)>,
     },
 }
 

@@ -50,7 +50,7 @@ impl Known {
             revision: *revision,
             network: *network,
             ipv4: vm.ipv4.unwrap_or(Ipv4Addr::UNSPECIFIED),
-            ipv6: vm.ipv6.unwrap_or(Ipv6Addr::UNSPECIFIED),
+            ipv6: vm.ipv6.or(vm.port_address()).unwrap_or(Ipv6Addr::UNSPECIFIED),
             further: (!vm.addresses.is_empty()).then(|| Box::new(vm.addresses[..].into())),
         }
     }

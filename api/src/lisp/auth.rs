@@ -3,7 +3,7 @@
 
 use std::{fmt, io};
 
-use ring::{hmac, rand::SecureRandom};
+use ring::hmac;
 use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 
@@ -27,9 +27,7 @@ impl Key {
     pub const MAX_LEN: usize = 256;
 
     pub fn random() -> io::Result<Self> {
-        let mut bytes = [0; 32];
-        let filled = ring::rand::SystemRandom::new().fill(&mut bytes);
-        filled.map_err(|_| io::Error::other("the kernel gives no random numbers"))?;
+        let bytes: [u8; 32] = crate::random()?;
         Ok(Self(bytes.iter().map(|byte| format!("{byte:02x}")).collect()))
     }
 }

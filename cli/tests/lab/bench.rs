@@ -20,12 +20,13 @@ mod soak {
         let _turn = take_turn();
         let outcome = json(&segue("lab bench --quick --json").output().unwrap());
         let cases = outcome["cases"].as_array().unwrap();
-        assert_eq!(cases.len(), 9);
+        assert_eq!(cases.len(), 10);
         for case in cases {
             let name = case["name"].as_str().unwrap();
             let peers: Vec<_> = case["peers"].as_object().unwrap().keys().collect();
             let expected: &[_] = match name {
                 "vhost-78" | "vhost-1500" => &["OVS-DPDK", "testpmd"],
+                "flows-10k" => &["OVS-DPDK"],
                 "xdp-78" => &["testpmd"],
                 "vhost-logging" => &["Segue without"],
                 "release" => &["Segue live"],
@@ -37,6 +38,8 @@ mod soak {
             assert_eq!(case["ratio"].is_f64(), name != "graph-100k", "{case}");
         }
         assert!(outcome["grafts"][0]["bytes_per_route"].as_f64() > Some(4.0), "{outcome}");
+        assert!(outcome["clones"][0]["median_ms"].as_f64() > Some(0.0), "{outcome}");
+        assert!(outcome["routers"][0]["cycles_per_packet"].as_f64() > Some(0.0), "{outcome}");
         let timed = outcome["latency"].as_array().unwrap();
         assert_eq!(timed.iter().filter(|row| row["round_trips"].as_u64() > Some(0)).count(), 6);
     }

@@ -84,84 +84,6 @@ fn a_session_moves_there_and_back_unseen_by_frr_and_by_bird() {
     );
 }
 
-#[test]
-fn a_gateway_is_drained_and_replaced_and_upgraded_and_only_a_shutdown_loses_packets() {
-    let lab = two_gateways();
-    let (guest, routers) =
-        (LightGuest::boot(&lab, "host1").unwrap(), lab.start_routers(Router::Bird, 2000).unwrap());
-    let probe = || guest.probe(1000, Duration::from_millis(500)).unwrap();
-    let flow = probe();
-    routers.churn(true).unwrap();
-    let tables = lab.directory.join("gw1.sock.tables");
-    let stale = fs::read(&tables).unwrap();
-    assert!(lab.sh("gw1", "segue drain gw1 --dry-run").contains("upstream  gw2"));
-    // The switch is slow to learn where the MAC has gone.
-    let mac = lab.bgp_session("gw1", SESSION).unwrap().mac.unwrap();
-    let pin = |to: &str| lab.sh("outside", &format!("bridge fdb replace {mac} dev {to}"));
-    pin("gw1 master static sticky");
-    let drained: Value = serde_json::from_str(&lab.sh("gw1", "segue drain gw1 --json")).unwrap();
-    assert_eq!(
-        [&drained["moves"][0]["session"], &drained["moves"][0]["phase"]],
-        [SESSION, "completed"]
-    );
-    let received = || lab.report("gw1").unwrap().uplinks[1].received;
-    let before = received();
-    eventually(|| received() > before + 100);
-    pin("gw2 master dynamic");
-    assert_eq!(drained["staying"], serde_json::json!(["neighbour"]));
-    for gateway in ["gw2", "gw1", "gw2"] {
-        let since = |gateway| {
-            lab.bgp(gateway)
-                .unwrap()
-                .sessions
-                .iter()
-                .map(|it| it.since_us.unwrap())
-                .collect::<Vec<_>>()
-        };
-        let before = since(gateway);
-        lab.upgrade(gateway).unwrap();
-        assert_eq!(since(gateway), before);
-    }
-    for call in &upgrades::answers(&lab, "gw1")[2..5] {
-        upgrades::install(&lab, &upgrades::killed_at_call(*call));
-        assert!(lab.upgrade("gw2").unwrap_err().to_string().contains("the old process carries on"));
-    }
-    upgrades::install(&lab, &format!("exec {SEGUE} \"$@\""));
-    assert_whole([flow]);
-
-    // It starts anew without the controller, and both its file and its tables still have the session.
-    lab.kill("controller").and_then(|()| lab.kill("gw1")).unwrap();
-    fs::write(&tables, stale).unwrap();
-    lab.launch_node("gw1").unwrap();
-    let complaint = || Ok(lab.bgp_session("gw1", SESSION).ok().and_then(|it| it.last_error));
-    assert!(wait_until("gw1 holds back", 10, complaint).unwrap().contains("another gateway has"));
-    lab.start_controller("controller").unwrap();
-    wait_until("gw1 is told", 20, || Ok(lab.bgp_session("gw1", SESSION).err())).unwrap();
-    let listed = lab.sh("gw1", "segue sessions");
-    assert!(
-        listed.lines().last().unwrap().split_whitespace().skip(3).eq(["gw2", "gw1"]),
-        "{listed}"
-    );
-    assert!(lab.routes("gw2").unwrap().len() > 1000);
-    assert_as_fresh(&lab, &routers);
-
-    let flow = probe();
-    assert!(
-        lab.sh("gw1", "segue graft upstream gw1 --mode reactive")
-            .contains("it was not established")
-    );
-    routers.settle().unwrap();
-    let (tally, account) = (flow.finish().unwrap(), routers.account(routers.peerings[0]).unwrap());
-    assert!(tally.lost > 0 && account.times_established == 3, "{tally:?} {account:?}");
-
-    lab.sh("gw1", "ip -o link | grep -o 'segue[0-9]*' | xargs -n 1 ip link delete");
-    wait_until("the device is made again", 30, || {
-        Ok((lab.bgp_session("gw1", SESSION)?.counts.drops == 1).then_some(()))
-    })
-    .unwrap();
-    routers.settle().unwrap();
-}
-
 mod soak {
     use super::*;
 
@@ -221,5 +143,91 @@ mod soak {
             assert_eq!(lab.graft(to, Mode::ZeroLoss).unwrap().error, None);
         }
         assert_as_fresh(&lab, &routers);
+    }
+
+    #[test]
+    fn a_gateway_is_drained_and_replaced_and_upgraded_and_only_a_shutdown_loses_packets() {
+        let lab = two_gateways();
+        let (guest, routers) = (
+            LightGuest::boot(&lab, "host1").unwrap(),
+            lab.start_routers(Router::Bird, 2000).unwrap(),
+        );
+        let probe = || guest.probe(1000, Duration::from_millis(500)).unwrap();
+        let flow = probe();
+        routers.churn(true).unwrap();
+        let tables = lab.directory.join("gw1.sock.tables");
+        let stale = fs::read(&tables).unwrap();
+        assert!(lab.sh("gw1", "segue drain gw1 --dry-run").contains("upstream  gw2"));
+        // The switch is slow to learn where the MAC has gone.
+        let mac = lab.bgp_session("gw1", SESSION).unwrap().mac.unwrap();
+        let pin = |to: &str| lab.sh("outside", &format!("bridge fdb replace {mac} dev {to}"));
+        pin("gw1 master static sticky");
+        let drained: Value =
+            serde_json::from_str(&lab.sh("gw1", "segue drain gw1 --json")).unwrap();
+        assert_eq!(
+            [&drained["moves"][0]["session"], &drained["moves"][0]["phase"]],
+            [SESSION, "completed"]
+        );
+        let received = || lab.report("gw1").unwrap().uplinks[1].received;
+        let before = received();
+        eventually(|| received() > before + 100);
+        pin("gw2 master dynamic");
+        assert_eq!(drained["staying"], serde_json::json!(["neighbour"]));
+        for gateway in ["gw2", "gw1", "gw2"] {
+            let since = |gateway| {
+                lab.bgp(gateway)
+                    .unwrap()
+                    .sessions
+                    .iter()
+                    .map(|it| it.since_us.unwrap())
+                    .collect::<Vec<_>>()
+            };
+            let before = since(gateway);
+            lab.upgrade(gateway).unwrap();
+            assert_eq!(since(gateway), before);
+        }
+        for call in &upgrades::answers(&lab, "gw1")[2..5] {
+            upgrades::install(&lab, &upgrades::killed_at_call(*call));
+            assert!(
+                lab.upgrade("gw2").unwrap_err().to_string().contains("the old process carries on")
+            );
+        }
+        upgrades::install(&lab, &format!("exec {SEGUE} \"$@\""));
+        assert_whole([flow]);
+
+        // It starts anew without the controller, and both its file and its tables still have the session.
+        lab.kill("controller").and_then(|()| lab.kill("gw1")).unwrap();
+        fs::write(&tables, stale).unwrap();
+        lab.launch_node("gw1").unwrap();
+        let complaint = || Ok(lab.bgp_session("gw1", SESSION).ok().and_then(|it| it.last_error));
+        assert!(
+            wait_until("gw1 holds back", 10, complaint).unwrap().contains("another gateway has")
+        );
+        lab.start_controller("controller").unwrap();
+        wait_until("gw1 is told", 20, || Ok(lab.bgp_session("gw1", SESSION).err())).unwrap();
+        let listed = lab.sh("gw1", "segue sessions");
+        assert!(
+            listed.lines().last().unwrap().split_whitespace().skip(3).eq(["gw2", "gw1"]),
+            "{listed}"
+        );
+        assert!(lab.routes("gw2").unwrap().len() > 1000);
+        assert_as_fresh(&lab, &routers);
+
+        let flow = probe();
+        assert!(
+            lab.sh("gw1", "segue graft upstream gw1 --mode reactive")
+                .contains("it was not established")
+        );
+        routers.settle().unwrap();
+        let (tally, account) =
+            (flow.finish().unwrap(), routers.account(routers.peerings[0]).unwrap());
+        assert!(tally.lost > 0 && account.times_established == 3, "{tally:?} {account:?}");
+
+        lab.sh("gw1", "ip -o link | grep -o 'segue[0-9]*' | xargs -n 1 ip link delete");
+        wait_until("the device is made again", 30, || {
+            Ok((lab.bgp_session("gw1", SESSION)?.counts.drops == 1).then_some(()))
+        })
+        .unwrap();
+        routers.settle().unwrap();
     }
 }

@@ -9,15 +9,18 @@ mod dpdk;
 mod grafts;
 mod guests;
 mod moves;
+mod routers;
 mod scale;
 mod shipping;
 mod sites;
 mod soak;
 mod stores;
+mod switches;
 mod tools;
 mod tutorial;
 mod underlay;
 mod upgrades;
+mod verdicts;
 
 use std::{
     fs::File,
@@ -44,6 +47,14 @@ fn take_turn() -> File {
     let lock = File::create(Path::new(env!("CARGO_TARGET_TMPDIR")).join("lab.lock")).unwrap();
     lock.lock().unwrap();
     lock
+}
+
+/// Whether a scenario kept its promise, and its outcome.
+#[track_caller]
+fn run(arguments: &str) -> (bool, Value) {
+    let _turn = take_turn();
+    let result = segue(&format!("lab run {arguments} --json")).output().unwrap();
+    (result.status.success(), json(&result))
 }
 
 struct TestLab {

@@ -41,11 +41,6 @@ fn a_guest_moves_there_and_back_under_udp_and_tcp_without_loss_or_reordering() {
 }
 
 #[test]
-fn virsh_migrates_without_loss_and_without_a_hook() {
-    run_with_control("libvirt", true);
-}
-
-#[test]
 fn moves_that_fail_lose_nothing() {
     run_with_control("abort", false);
 }
@@ -76,33 +71,6 @@ fn tenants_with_the_same_addresses_stay_apart_and_each_offence_is_counted() {
 }
 
 #[test]
-fn a_silent_guest_is_reachable_on_a_fresh_host_with_empty_neighbour_caches() {
-    // Without guest_announce, QEMU sends SEND_RARP. The other tests have it on, and Segue dialling.
-    let lab = up(Options {
-        nic: vec!["guest_announce=off".into()],
-        segue_listens: true,
-        ..Options::default()
-    });
-    let flow = lab.udp("client", "vm1", V6, 2000).unwrap();
-    // A guest that has just booted repeats its multicast listener reports, up to a second apart.
-    let spoken = || lab.report("host1").unwrap().ports[0].from_guest;
-    wait_until("the guest is silent", 60, || {
-        let before = spoken();
-        std::thread::sleep(Duration::from_secs(2));
-        Ok((spoken() == before).then_some(()))
-    })
-    .unwrap();
-    lab.kill("host2").unwrap();
-    lab.sh("host2", "ip neighbour flush dev eth0");
-    lab.start_node("host2").unwrap();
-    lab.sh("fabric", "ip neighbour flush dev host2");
-    lab.migrate("vm1", "host2", Mode::ZeroLoss).unwrap();
-    assert_whole([flow]);
-    let port = &lab.report("host2").unwrap().ports[0];
-    assert!(port.to_guest > 0 && port.from_guest == 0, "{port:?}");
-}
-
-#[test]
 fn with_no_controller_the_handshake_waits_and_the_vm_keeps_running() {
     let lab = up(Options::default());
     let flows = lab.both_ways();
@@ -113,22 +81,6 @@ fn with_no_controller_the_handshake_waits_and_the_vm_keeps_running() {
     lab.start_controller("controller").unwrap();
     migration.send().and_then(|()| migration.complete()).unwrap();
     lab.await_rest("vm1", "host2").unwrap();
-    assert_whole(flows);
-}
-
-#[test]
-fn a_second_copy_is_reported_and_the_first_keeps_the_traffic() {
-    let lab = up(Options::default());
-    // The copies share an address on the lab's own bridge too, so no command runs in the guest.
-    let flows = [lab.ping("client", "vm1", 1000).unwrap()];
-    lab.start_qemu("vm1", "host2", false).unwrap();
-    let reported =
-        || lab.sh("controller", "segue vm list").contains("R(host1), and a second copy on host2");
-    wait_until("the copy is reported", 120, || Ok(reported().then_some(()))).unwrap();
-    assert!(lab.await_rest("vm1", "host1").unwrap().error.unwrap().contains("second copy"));
-    assert_eq!(lab.report("host2").unwrap().ports[0].to_guest, 0);
-    lab.kill("vm1@host2").unwrap();
-    wait_until("the report is withdrawn", 20, || Ok((!reported()).then_some(()))).unwrap();
     assert_whole(flows);
 }
 
@@ -181,24 +133,81 @@ fn segue_migrate_shows_progress_can_be_cancelled_and_leaves_records_and_events()
     while events.json::<Value>().unwrap()["phase"] != "completed" {}
 }
 
-#[test]
-fn a_drain_moves_every_vm_off_a_host_without_loss_and_a_dry_run_moves_none() {
-    // vm1 and vm4 are on host1.
-    let lab = up(Options { hosts: 3, vms: 4, ..Options::default() });
-    ["vm2@host2", "vm3@host3"].iter().for_each(|qemu| lab.kill(qemu).unwrap());
-    let flows =
-        [lab.udp("client", "vm1", V6, 500).unwrap(), lab.udp("vm1", "vm4", V6, 500).unwrap()];
-    let plan: Value =
-        serde_json::from_str(&lab.sh("controller", "segue drain host1 --dry-run --json")).unwrap();
-    assert_eq!(plan["steps"], json!([{"vm": "vm1", "to": "host2"}, {"vm": "vm4", "to": "host3"}]));
-    assert_eq!(lab.latest_move("vm1"), None);
+mod soak {
+    use super::*;
 
-    lab.sh("controller", "segue drain host1");
-    assert_eq!(
-        [("vm1", "host2"), ("vm4", "host3")]
-            .map(|(vm, host)| lab.await_rest(vm, host).unwrap().phase),
-        [Phase::Completed; 2]
-    );
-    assert_whole(flows);
-    assert_eq!(lab.sh("controller", "segue drain host1"), "host1 has nothing to move\n");
+    #[test]
+    fn virsh_migrates_without_loss_and_without_a_hook() {
+        run_with_control("libvirt", true);
+    }
+
+    #[test]
+    fn a_drain_moves_every_vm_off_a_host_without_loss_and_a_dry_run_moves_none() {
+        // vm1 and vm4 are on host1.
+        let lab = up(Options { hosts: 3, vms: 4, ..Options::default() });
+        ["vm2@host2", "vm3@host3"].iter().for_each(|qemu| lab.kill(qemu).unwrap());
+        let flows =
+            [lab.udp("client", "vm1", V6, 500).unwrap(), lab.udp("vm1", "vm4", V6, 500).unwrap()];
+        let plan: Value =
+            serde_json::from_str(&lab.sh("controller", "segue drain host1 --dry-run --json"))
+                .unwrap();
+        assert_eq!(
+            plan["steps"],
+            json!([{"vm": "vm1", "to": "host2"}, {"vm": "vm4", "to": "host3"}])
+        );
+        assert_eq!(lab.latest_move("vm1"), None);
+
+        lab.sh("controller", "segue drain host1");
+        assert_eq!(
+            [("vm1", "host2"), ("vm4", "host3")]
+                .map(|(vm, host)| lab.await_rest(vm, host).unwrap().phase),
+            [Phase::Completed; 2]
+        );
+        assert_whole(flows);
+        assert_eq!(lab.sh("controller", "segue drain host1"), "host1 has nothing to move\n");
+    }
+
+    #[test]
+    fn a_silent_guest_is_reachable_on_a_fresh_host_with_empty_neighbour_caches() {
+        // Without guest_announce, QEMU sends SEND_RARP. The other tests have it on, and Segue dialling.
+        let lab = up(Options {
+            nic: vec!["guest_announce=off".into()],
+            segue_listens: true,
+            ..Options::default()
+        });
+        let flow = lab.udp("client", "vm1", V6, 2000).unwrap();
+        // A guest that has just booted repeats its multicast listener reports, up to a second apart.
+        let spoken = || lab.report("host1").unwrap().ports[0].from_guest;
+        wait_until("the guest is silent", 60, || {
+            let before = spoken();
+            std::thread::sleep(Duration::from_secs(2));
+            Ok((spoken() == before).then_some(()))
+        })
+        .unwrap();
+        lab.kill("host2").unwrap();
+        lab.sh("host2", "ip neighbour flush dev eth0");
+        lab.start_node("host2").unwrap();
+        lab.sh("fabric", "ip neighbour flush dev host2");
+        lab.migrate("vm1", "host2", Mode::ZeroLoss).unwrap();
+        assert_whole([flow]);
+        let port = &lab.report("host2").unwrap().ports[0];
+        assert!(port.to_guest > 0 && port.from_guest == 0, "{port:?}");
+    }
+
+    #[test]
+    fn a_second_copy_is_reported_and_the_first_keeps_the_traffic() {
+        let lab = up(Options::default());
+        // The copies share an address on the lab's own bridge too, so no command runs in the guest.
+        let flows = [lab.ping("client", "vm1", 1000).unwrap()];
+        lab.start_qemu("vm1", "host2", false).unwrap();
+        let reported = || {
+            lab.sh("controller", "segue vm list").contains("R(host1), and a second copy on host2")
+        };
+        wait_until("the copy is reported", 120, || Ok(reported().then_some(()))).unwrap();
+        assert!(lab.await_rest("vm1", "host1").unwrap().error.unwrap().contains("second copy"));
+        assert_eq!(lab.report("host2").unwrap().ports[0].to_guest, 0);
+        lab.kill("vm1@host2").unwrap();
+        wait_until("the report is withdrawn", 20, || Ok((!reported()).then_some(()))).unwrap();
+        assert_whole(flows);
+    }
 }

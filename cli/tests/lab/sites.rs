@@ -53,86 +53,6 @@ fn forge(lab: &Lab, payload: &[u8]) {
 }
 
 #[test]
-fn tshark_decodes_a_move_that_upgrades_and_forgeries_do_not_disturb_and_that_needs_no_lisp_client()
-{
-    let lab = up(Options { workers: 2, ..Options::sites() });
-    lab.place_clients("gw3").unwrap();
-    let file = lab.directory.join("lisp.pcapng");
-    let command = format!(
-        "tshark -q -i any -f 'udp portrange 4341-4342 and inbound' -a duration:120 -w - >{}",
-        file.display()
-    );
-    let capture = Capture::start(&lab, "outside", &command, "Capture started");
-    await_answer(&lab, "client", V4).unwrap();
-    // The mapper stands in for a client without LISP, to which the prefix is routed by way of west.
-    let vm = lab.address("vm1", V4).unwrap();
-    lab.sh(MAPPER, &format!("ip route add {vm} via {}", rloc("gw1", V4)));
-    let mut flows = vec![lab.probe(MAPPER, segue_lab::traffic::Probe::ping(vm, 50)).unwrap()];
-    flows.extend(Family::BOTH.map(|family| lab.udp("vm2", "vm1", family, 50).unwrap()));
-    wait_until("both mappings are cached", 20, || {
-        Ok((lab.lisp("gw3")?.cache.len() == 2).then_some(()))
-    })
-    .unwrap();
-
-    let change = |to: &str| {
-        let rlocs = vec![Rloc { address: rloc(to, V4), priority: 1, weight: 1 }];
-        let (nonce, mapping) = (segue_api::unix_micros(), Mapping::new(vm.into(), 5, rlocs));
-        Change { kind: ChangeKind::Cache, is_acknowledgement: false, nonce, mapping }
-    };
-    let (key, older) = (Key(PEER_KEY.into()), change(MAPPER));
-    let genuine = change("gw1").write(&key);
-    let forged = change(MAPPER).write(&Key("guessed".into()));
-    [&genuine, &genuine, &older.write(&key), &forged, &genuine[..50]]
-        .iter()
-        .for_each(|it| forge(&lab, it));
-    let counts = ["bad-hmac\"} 1", "malformed\"} 1", "replayed\"} 2"];
-    wait_until("all are counted", 10, || {
-        let metrics = lab.sh("gw3", "curl -s http://[::1]:9464/metrics");
-        Ok(counts
-            .iter()
-            .all(|it| metrics.contains(&format!("segue_lisp_ignored_total{{reason=\"{it}")))
-            .then_some(()))
-    })
-    .unwrap();
-
-    ["gw1", "gw3"].iter().for_each(|gateway| drop(lab.upgrade(gateway).unwrap()));
-    lab.await_sites().unwrap();
-    let said =
-        lab.sh("controller", "segue migrate vm1 east/host2 2>&1; segue vm list; segue sites");
-    assert!(
-        said.contains("vm1 moved from host1 to east/host2: paused") && said.contains("in east"),
-        "{said}"
-    );
-    assert_whole(flows);
-    assert!(lab.sh("gw1", "segue show lisp").contains("in another site"));
-    assert!(!lab.lisp("gw3").unwrap().sent.contains_key("map-request"), "it has kept its cache");
-    capture.finish();
-
-    let ours = ["gw1", "gw2", "gw3"]
-        .map(|it| format!("ip.src#1 == {} || ipv6.src#1 == {}", rloc(it, V4), rloc(it, V6)));
-    let ours = format!("({}) && !(lisp.type == 15)", ours.join(" || "));
-    let kinds = decode(
-        &file,
-        &format!("{ours} && udp.port == 4342"),
-        &["lisp.type", "lisp.mreq.flags.smr"],
-    );
-    assert_eq!(kinds, ["1 1", "2 ", "3 ", "8,1 0"].map(String::from).into());
-    let layers = decode(&file, &format!("{ours} && lisp-data"), &["frame.protocols"]);
-    for stack in [
-        ":ip:udp:lisp-data:ip:",
-        ":ip:udp:lisp-data:ipv6:",
-        ":ipv6:udp:lisp-data:ip:",
-        ":ipv6:udp:lisp-data:ipv6:",
-    ] {
-        assert!(layers.iter().any(|it| it.contains(stack)), "{stack}: {layers:?}");
-    }
-    let complaints = format!(
-        "{ours} && (_ws.malformed || (_ws.expert && !icmp.no_resp && !udp.possible_traceroute))"
-    );
-    assert_eq!(decode(&file, &complaints, &["_ws.expert.message"]), Default::default());
-}
-
-#[test]
 fn only_a_configured_sites_certificate_pairs_and_each_mistake_is_named() {
     let lab = up(Options { vms: 0, ..Options::sites() });
     let url = format!("https://[{}]:7001", Plan::controller_address(0, 2));
@@ -249,5 +169,88 @@ mod soak {
         assert_eq!(lab.qmp("vm1", "host2", "query-status", none()).unwrap()["status"], "paused");
         lab.qmp("vm1", "host2", "cont", none()).unwrap();
         await_answer(&lab, "client", V6).unwrap();
+    }
+
+    #[test]
+    fn tshark_decodes_a_move_that_upgrades_and_forgeries_do_not_disturb_and_that_needs_no_lisp_client()
+     {
+        let lab = up(Options { workers: 2, ..Options::sites() });
+        lab.place_clients("gw3").unwrap();
+        let file = lab.directory.join("lisp.pcapng");
+        let command = format!(
+            "tshark -q -i any -f 'udp portrange 4341-4342 and inbound' -a duration:120 -w - >{}",
+            file.display()
+        );
+        let capture = Capture::start(&lab, "outside", &command, "Capture started");
+        await_answer(&lab, "client", V4).unwrap();
+        // The mapper stands in for a client without LISP, to which the prefix is routed by way of west.
+        let vm = lab.address("vm1", V4).unwrap();
+        lab.sh(MAPPER, &format!("ip route add {vm} via {}", rloc("gw1", V4)));
+        let mut flows = vec![lab.probe(MAPPER, segue_lab::traffic::Probe::ping(vm, 50)).unwrap()];
+        flows.extend(Family::BOTH.map(|family| lab.udp("vm2", "vm1", family, 50).unwrap()));
+        wait_until("both mappings are cached", 20, || {
+            Ok((lab.lisp("gw3")?.cache.len() == 2).then_some(()))
+        })
+        .unwrap();
+
+        let change = |to: &str| {
+            let rlocs = vec![Rloc { address: rloc(to, V4), priority: 1, weight: 1 }];
+            let (nonce, mapping) = (segue_api::unix_micros(), Mapping::new(vm.into(), 5, rlocs));
+            Change { kind: ChangeKind::Cache, is_acknowledgement: false, nonce, mapping }
+        };
+        let (key, older) = (Key(PEER_KEY.into()), change(MAPPER));
+        let genuine = change("gw1").write(&key);
+        let forged = change(MAPPER).write(&Key("guessed".into()));
+        [&genuine, &genuine, &older.write(&key), &forged, &genuine[..50]]
+            .iter()
+            .for_each(|it| forge(&lab, it));
+        let counts = ["bad-hmac\"} 1", "malformed\"} 1", "replayed\"} 2"];
+        wait_until("all are counted", 10, || {
+            let metrics = lab.sh("gw3", "curl -s http://[::1]:9464/metrics");
+            Ok(counts
+                .iter()
+                .all(|it| metrics.contains(&format!("segue_lisp_ignored_total{{reason=\"{it}")))
+                .then_some(()))
+        })
+        .unwrap();
+
+        ["gw1", "gw3"].iter().for_each(|gateway| drop(lab.upgrade(gateway).unwrap()));
+        lab.await_sites().unwrap();
+        let said =
+            lab.sh("controller", "segue migrate vm1 east/host2 2>&1; segue vm list; segue sites");
+        assert!(
+            said.contains("vm1 moved from host1 to east/host2: paused") && said.contains("in east"),
+            "{said}"
+        );
+        assert_whole(flows);
+        assert!(lab.sh("gw1", "segue show lisp").contains("in another site"));
+        assert!(
+            !lab.lisp("gw3").unwrap().sent.contains_key("map-request"),
+            "it has kept its cache"
+        );
+        capture.finish();
+
+        let ours = ["gw1", "gw2", "gw3"]
+            .map(|it| format!("ip.src#1 == {} || ipv6.src#1 == {}", rloc(it, V4), rloc(it, V6)));
+        let ours = format!("({}) && !(lisp.type == 15)", ours.join(" || "));
+        let kinds = decode(
+            &file,
+            &format!("{ours} && udp.port == 4342"),
+            &["lisp.type", "lisp.mreq.flags.smr"],
+        );
+        assert_eq!(kinds, ["1 1", "2 ", "3 ", "8,1 0"].map(String::from).into());
+        let layers = decode(&file, &format!("{ours} && lisp-data"), &["frame.protocols"]);
+        for stack in [
+            ":ip:udp:lisp-data:ip:",
+            ":ip:udp:lisp-data:ipv6:",
+            ":ipv6:udp:lisp-data:ip:",
+            ":ipv6:udp:lisp-data:ipv6:",
+        ] {
+            assert!(layers.iter().any(|it| it.contains(stack)), "{stack}: {layers:?}");
+        }
+        let complaints = format!(
+            "{ours} && (_ws.malformed || (_ws.expert && !icmp.no_resp && !udp.possible_traceroute))"
+        );
+        assert_eq!(decode(&file, &complaints, &["_ws.expert.message"]), Default::default());
     }
 }

@@ -192,7 +192,7 @@ fn apply_shows_what_differs_changes_only_that_and_points_at_a_mistake() {
     lab.sh("controller", "segue network add blue --id 2 --dns 10.0.0.53; segue network remove red");
     assert_says(
         &lab.sh("controller", "segue network list"),
-        &["domain blue 2 10.0.0.53 - default 0"],
+        &["domain blue 2 routed 10.0.0.53 - default 0"],
     );
 }
 

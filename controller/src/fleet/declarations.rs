@@ -4,11 +4,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use segue_api::{
-    Block, Declaration, Difference, Differences, Event, Name, Network, NetworkId, Vm, is_routable,
-    link::ToForwarder,
+    Block, Declaration, Difference, Differences, Event, Name, Network, NetworkId, Vm,
+    is_port_address, is_routable, link::ToForwarder,
 };
 
-use super::{Error, Fleet, Key, owners::Owners};
+use super::{Error, Fleet, Key, owners::Owners, topologies::check_kind};
 
 const MAX_VMS: usize = 1_000_000;
 const MAX_NETWORKS: usize = 4096;
@@ -18,7 +18,7 @@ type Networks = BTreeMap<Name, Network>;
 
 impl Fleet {
     pub fn networks(&self) -> Vec<Network> {
-        self.networks.values().cloned().collect()
+        self.networks.values().filter(|it| it.id != NetworkId::ROUTERS).cloned().collect()
     }
 
     pub(super) fn blocks(&self, vm: &Vm) -> Vec<Block> {
@@ -38,7 +38,11 @@ impl Fleet {
         };
         if prune {
             let kept: BTreeSet<_> = networks.iter().map(|network| &network.name).collect();
-            for (name, old) in self.networks.iter().filter(|(name, _)| !kept.contains(name)) {
+            for (name, old) in self
+                .networks
+                .iter()
+                .filter(|(name, it)| !kept.contains(name) && it.id != NetworkId::ROUTERS)
+            {
                 let new = (old.id == NetworkId::DEFAULT).then(Network::default);
                 let (name, old) = (name.clone(), Some(old.clone()));
                 differences.networks.extend((old != new).then_some(Difference { name, old, new }));
@@ -46,7 +50,9 @@ impl Fleet {
             let kept: BTreeSet<_> = vms.iter().map(|vm| &vm.name).collect();
             // The relay for a VM that is in another site ends by itself.
             let gone = self.vms().into_iter().filter(|status| {
-                !kept.contains(&status.vm.name) && !self.vms[&status.vm.name].stored.is_away()
+                !kept.contains(&status.vm.name)
+                    && !self.vms[&status.vm.name].stored.is_away()
+                    && !self.is_router(&status.vm.name)
             });
             differences.vms.extend(gone.map(|status| removal(&status.vm.name, &status.vm)));
         }
@@ -88,16 +94,25 @@ impl Fleet {
                 let id = moving.record.id.0;
                 return conflict(format!("it is moving; wait for move {id} to end, or cancel it"));
             }
+            if self.is_router(name)
+                || new.as_ref().is_some_and(|vm| vm.network == Network::routers().name)
+            {
+                return conflict("a router's guest is registered by `segue router`".into());
+            }
             let Some(vm) = new else { continue };
             self.check_vm(vm).map_err(|why| Error::Invalid(format!("VM {name}: {why}")))?;
             let Some(network) = networks.get(&vm.network) else {
                 return conflict(format!("there is no network called {}", vm.network));
             };
+            check_kind(vm, network).map_err(|why| Error::Invalid(format!("VM {name}: {why}")))?;
             for block in vm.blocks(network.id) {
                 // Forwarders hear of one VM at a time, so an address is freed before it is taken.
                 let mut held = self.owners.overlapping(block);
                 let held = held.find(|(_, owner)| owner != name && !leaving.contains(owner));
                 match claimed.overlapping(block).next().or(held) {
+                    Some((_, owner)) if vm.port.is_some() => {
+                        return conflict(format!("{} already belongs to {owner}", vm.mac));
+                    }
                     Some((prefix, owner)) if *prefix == block.prefix => {
                         return conflict(format!("{prefix} already belongs to {owner}"));
                     }
@@ -109,14 +124,14 @@ impl Fleet {
                 claimed.claim(block, name);
             }
         }
-        Ok(())
+        self.check_switches(differences, networks)
     }
 
     /// Returns the networks as they will be.
     fn check_networks(&self, differences: &Differences) -> Result<Networks, Error> {
         let mut networks = self.networks.clone();
         differences.networks.iter().for_each(|difference| replace(&mut networks, difference));
-        if networks.len() > MAX_NETWORKS {
+        if networks.len() - 1 > MAX_NETWORKS {
             return Err(Error::Conflict(format!("the limit is {MAX_NETWORKS} networks")));
         }
         let changing: BTreeSet<_> = differences.vms.iter().map(|vm| &vm.name).collect();
@@ -124,6 +139,9 @@ impl Fleet {
             let invalid = |why: String| Err(Error::Invalid(format!("network {name}: {why}")));
             let is_default = *name == Network::default_name();
             match new {
+                _ if *name == Network::routers().name => {
+                    return invalid("this name is kept for virtual routers".into());
+                }
                 None if is_default => return invalid("it cannot be removed".into()),
                 None => {
                     let mut vms = self.vms.values().map(|vm| &vm.stored.vm);
@@ -159,10 +177,7 @@ impl Fleet {
         Ok(networks)
     }
 
-    fn check_vm(&self, vm: &Vm) -> Result<(), String> {
-        if vm.prefixes().next().is_none() {
-            return Err("it needs an address".into());
-        }
+    pub(super) fn check_vm(&self, vm: &Vm) -> Result<(), String> {
         if vm.addresses.len() > Vm::MAX_ADDRESSES {
             return Err(format!("the limit is {} further addresses", Vm::MAX_ADDRESSES));
         }
@@ -170,7 +185,10 @@ impl Fleet {
             return Err(format!("{} is not a unicast MAC address", vm.mac));
         }
         for prefix in vm.prefixes() {
-            if !is_routable(prefix.first()) || !is_routable(prefix.last()) {
+            if !is_routable(prefix.first())
+                || !is_routable(prefix.last())
+                || is_port_address(prefix.first())
+            {
                 return Err(format!("{prefix} is not a global or private unicast address"));
             }
             let mut nodes = self.members.values().map(|member| &member.node);
@@ -187,7 +205,7 @@ impl Fleet {
         if !networks.is_empty() {
             let mut all = self.networks.clone();
             networks.iter().for_each(|difference| replace(&mut all, difference));
-            let message = ToForwarder::Networks { networks: all.into_values().collect() };
+            let message = tell_of_networks(all.values());
             let hosts: Vec<_> = self.connected_hosts().map(|host| host.name.clone()).collect();
             hosts.iter().for_each(|host| self.send(host, message.clone()));
         }
@@ -198,6 +216,7 @@ impl Fleet {
 
     fn change_network(&mut self, difference: &Difference<Network>) {
         replace(&mut self.networks, difference);
+        self.declare_switches(&difference.name);
         let name = difference.name.clone();
         let (key, event) = match difference.new.clone() {
             Some(network) => (Key::Network(name), Event::Network(network)),
@@ -207,6 +226,12 @@ impl Fleet {
         self.dirty.insert(key);
         self.output.events.push(event);
     }
+}
+
+/// Only the hosts that have its clones need a network's switches.
+pub fn tell_of_networks<'a>(networks: impl Iterator<Item = &'a Network>) -> ToForwarder {
+    let bare = |network: &Network| Network { topology: None, ..network.clone() };
+    ToForwarder::Networks { networks: networks.map(bare).collect() }
 }
 
 fn replace(networks: &mut Networks, Difference { name, new, .. }: &Difference<Network>) {

@@ -1,92 +1,228 @@
-//! Choosing new hosts for the VMs of one.
+//! Choosing new hosts for VMs and routers: to drain one host, or to pack them onto fewer.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, BTreeSet},
+};
 
 use segue_api::{Capacity, DrainPlan, DrainStep, Name, Role, Subject, Vm};
 
 use super::{Error, Fleet};
 
+/// A VM, or a router with its guest.
+#[derive(Clone, Copy)]
+pub struct Demand<'a> {
+    vm: &'a Vm,
+    /// What a router forwards.
+    mbps: Option<u32>,
+}
+
 /// What a host has, or will have when the moves under way and the plan so far are done.
-#[derive(Default)]
-struct Load<'a> {
+#[derive(Clone, Default)]
+pub struct Load<'a> {
     capacity: Capacity,
     vms: u64,
     memory_mib: u64,
+    routers: u64,
+    mbps: u64,
     groups: BTreeSet<&'a Name>,
 }
 
+type Loads<'a> = BTreeMap<&'a Name, Load<'a>>;
+
 impl<'a> Load<'a> {
-    fn add(&mut self, vm: &'a Vm) {
+    fn add(&mut self, demand: Demand<'a>) {
         self.vms += 1;
-        self.memory_mib += u64::from(vm.memory_mib);
+        self.memory_mib += u64::from(demand.vm.memory_mib);
+        self.add_without_guest(demand);
+    }
+
+    fn add_without_guest(&mut self, Demand { vm, mbps }: Demand<'a>) {
+        self.routers += u64::from(mbps.is_some());
+        self.mbps += u64::from(mbps.unwrap_or(0));
         self.groups.extend(&vm.group);
     }
 
-    fn fits(&self, vm: &Vm) -> bool {
-        self.capacity.vms.is_none_or(|limit| self.vms < limit.into())
-            && self
-                .capacity
-                .memory_mib
-                .is_none_or(|limit| self.memory_mib + u64::from(vm.memory_mib) <= limit.into())
+    fn has_room(&self, Demand { vm, mbps }: Demand<'_>) -> bool {
+        let within =
+            |limit: Option<u32>, total| limit.is_none_or(|limit| total <= u64::from(limit));
+        within(self.capacity.vms, self.vms + 1)
+            && within(self.capacity.memory_mib, self.memory_mib + u64::from(vm.memory_mib))
+            && (mbps.is_none() || within(self.capacity.routers, self.routers + 1))
     }
 
-    fn allows(&self, vm: &Vm) -> bool {
-        vm.group.as_ref().is_none_or(|group| !self.groups.contains(group))
+    fn has_bandwidth(&self, demand: Demand<'_>) -> bool {
+        demand
+            .mbps
+            .zip(self.capacity.mbps)
+            .is_none_or(|(mbps, limit)| self.mbps + u64::from(mbps) <= limit.into())
+    }
+
+    fn takes(&self, demand: Demand<'_>) -> bool {
+        let is_apart = demand.vm.group.as_ref().is_none_or(|group| !self.groups.contains(group));
+        self.has_room(demand) && self.has_bandwidth(demand) && is_apart
     }
 }
 
-impl Fleet {
-    /// VMs in a group have the fewest choices and go first, and larger before smaller. Each goes
-    /// to the host with the most memory left, and of those to the one with the fewest VMs.
-    pub fn drain_plan(&self, host: &Name) -> Result<DrainPlan, Error> {
-        if self.members.get(host).is_some_and(|member| member.node.role == Role::Gateway) {
-            return self.session_drain_plan(host);
+impl Demand<'_> {
+    fn step(self, to: &Name) -> DrainStep {
+        let subject = if self.mbps.is_some() { Subject::Router } else { Subject::Vm };
+        DrainStep { subject: subject(self.vm.name.clone()), to: to.clone() }
+    }
+}
+
+/// Adds the demand to the `preferred` host if it can go there. Else it goes to the one with the most
+/// memory left, and of those to the one that forwards least, or has the fewest VMs.
+pub fn choose<'a>(
+    loads: &mut Loads<'a>,
+    demand: Demand<'a>,
+    preferred: Option<&Name>,
+) -> Result<&'a Name, Error> {
+    let (Demand { vm, mbps }, roomy) =
+        (demand, || loads.values().filter(|load| load.has_room(demand)));
+    let why = match (&vm.group, mbps) {
+        _ if loads.is_empty() => "no other host is connected".to_owned(),
+        (Some(group), _) if roomy().any(|load| load.has_bandwidth(demand)) => {
+            format!("every host with room has a VM of group {group}")
         }
-        self.require(Role::Host, host)?;
-        let residents = |host: &Name| {
-            let records = self.members[host].residents.iter().map(|name| &self.vms[name].stored);
-            records
-                .filter(|record| {
-                    record.location.as_ref().is_some_and(|location| location.includes(host))
-                })
-                .collect::<Vec<_>>()
-        };
+        (_, Some(mbps)) if roomy().next().is_some() => {
+            format!("no host with room has {mbps} Mbit/s to spare")
+        }
+        (_, Some(_)) => format!("no host has room for another router of {} MiB", vm.memory_mib),
+        _ => format!("no host has room for another VM of {} MiB", vm.memory_mib),
+    };
+    let best =
+        loads.iter_mut().filter(|(_, load)| load.takes(demand)).min_by_key(|(host, load)| {
+            let limit = load.capacity.memory_mib.unwrap_or(u32::MAX);
+            (
+                Some(**host) != preferred,
+                load.memory_mib as i64 - i64::from(limit),
+                mbps.map(|_| load.mbps),
+                load.vms,
+            )
+        });
+    let (&to, load) =
+        best.ok_or_else(|| Error::Conflict(format!("{} has nowhere to go: {why}", vm.name)))?;
+    load.add(demand);
+    Ok(to)
+}
+
+impl Fleet {
+    pub(super) fn demand<'a>(&self, vm: &'a Vm) -> Demand<'a> {
+        Demand { vm, mbps: self.routers.get(&vm.name).map(|router| self.router_mbps(router)) }
+    }
+
+    /// Those in a group have the fewest choices and are first, and larger before smaller.
+    fn residents(&self, host: &Name) -> Vec<Demand<'_>> {
+        let records = self.members[host].residents.iter().map(|name| &self.vms[name].stored);
+        let here =
+            records.filter(|record| record.location.iter().any(|location| location.includes(host)));
+        let mut all: Vec<_> = here.map(|record| self.demand(&record.vm)).collect();
+        all.sort_by_key(|it| (it.vm.group.is_none(), Reverse((it.vm.memory_mib, it.mbps))));
+        all
+    }
+
+    /// Of the connected hosts that are `wanted`.
+    pub(super) fn loads(&self, wanted: impl Fn(&Name) -> bool) -> Loads<'_> {
         let mut loads = BTreeMap::new();
-        for node in self.connected_hosts().filter(|node| node.name != *host) {
+        for node in self.connected_hosts().filter(|node| wanted(&node.name)) {
             let mut load = Load { capacity: node.capacity, ..Load::default() };
-            residents(&node.name).into_iter().for_each(|record| load.add(&record.vm));
+            self.residents(&node.name).into_iter().for_each(|demand| load.add(demand));
+            self.stragglers(&node.name).for_each(|(demand, _)| load.add_without_guest(demand));
             loads.insert(&node.name, load);
         }
+        loads
+    }
 
-        let mut leaving = residents(host);
-        if let Some(moving) = leaving.iter().find_map(|record| record.moving.as_ref()) {
-            return Err(Error::Conflict(format!(
+    /// Fails if something on the host is moving.
+    fn require_rest(&self, host: &Name) -> Result<(), Error> {
+        let vms = self.residents(host).into_iter().filter_map(|it| self.vms[&it.vm.name].record());
+        let routers =
+            self.routers.values().filter(|router| router.data_planes().any(|it| it == host));
+        match routers.filter_map(|router| router.moving.as_deref()).chain(vms).next() {
+            Some(it) => Err(Error::Conflict(format!(
                 "{} is moving; wait for move {} to end, or cancel it",
-                moving.record.subject, moving.record.id.0
-            )));
+                it.subject, it.id.0
+            ))),
+            None => Ok(()),
         }
-        leaving.sort_by_key(|record| {
-            (record.vm.group.is_none(), std::cmp::Reverse(record.vm.memory_mib))
+    }
+
+    /// The routers that forward on `host` though their guests have left it, and where those are.
+    fn stragglers(&self, host: &Name) -> impl Iterator<Item = (Demand<'_>, &Name)> {
+        let here = self.routers.values().filter(move |router| router.home.as_ref() == Some(host));
+        here.filter_map(move |router| {
+            let guest = &self.vms.get(&router.name)?.stored;
+            let location = guest.location.as_ref().filter(|it| !it.includes(host))?;
+            Some((self.demand(&guest.vm), location.last_host()))
+        })
+    }
+
+    /// The interfaces of `node` that routers are wired to.
+    fn attachments(&self, node: &Name) -> Vec<String> {
+        let ends = self.routers.values().flat_map(|router| router.links.values());
+        let own = ends.filter(|end| matches!(end, segue_api::routers::FarEnd::Attachment { node: other, .. } if other == node));
+        own.map(ToString::to_string).collect()
+    }
+
+    pub fn drain_plan(&self, host: &Name) -> Result<DrainPlan, Error> {
+        let attachments = self.attachments(host);
+        if self.members.get(host).is_some_and(|member| member.node.role == Role::Gateway) {
+            return Ok(DrainPlan { attachments, ..self.session_drain_plan(host)? });
+        }
+        self.require(Role::Host, host)?;
+        self.require_rest(host)?;
+        let (mut loads, mut steps) = (
+            self.loads(|other| other != host),
+            Vec::from_iter(self.stragglers(host).map(|(it, to)| it.step(to))),
+        );
+        for demand in self.residents(host) {
+            steps.push(demand.step(choose(&mut loads, demand, None)?));
+        }
+        Ok(DrainPlan { steps, attachments, ..DrainPlan::default() })
+    }
+
+    /// Empties the hosts that have least, where all they have fits on others that are in use. Each
+    /// thing goes to the fullest host that takes it, and moves once at most.
+    pub fn consolidation_plan(&self) -> DrainPlan {
+        let (mut loads, mut plan) = (self.loads(|_| true), DrainPlan::default());
+        let is_pinned =
+            |host: &Name| !self.attachments(host).is_empty() || self.require_rest(host).is_err();
+        let mut staying: BTreeSet<_> =
+            loads.keys().copied().filter(|host| is_pinned(host)).collect();
+        loads.retain(|host, load| {
+            load.vms > 0 || staying.contains(host) || self.stragglers(host).next().is_some()
         });
-        let mut steps = Vec::new();
-        for vm in leaving.into_iter().map(|record| &record.vm) {
-            let why = match &vm.group {
-                _ if loads.is_empty() => "no other host is connected".to_owned(),
-                Some(group) if loads.values().any(|load| load.fits(vm)) => {
-                    format!("every host with room has a VM of group {group}")
-                }
-                _ => format!("no host has room for another VM of {} MiB", vm.memory_mib),
-            };
-            let candidates = loads.iter_mut().filter(|(_, load)| load.fits(vm) && load.allows(vm));
-            let best = candidates.min_by_key(|(_, load)| {
-                let limit = load.capacity.memory_mib.unwrap_or(u32::MAX);
-                (load.memory_mib as i64 - i64::from(limit), load.vms)
+        // A data plane joins its guest, which therefore stays.
+        staying.extend(loads.keys().flat_map(|host| self.stragglers(host)).map(|(_, to)| to));
+        let mut hosts: Vec<_> =
+            loads.iter().map(|(&host, load)| (load.memory_mib, load.vms, host)).collect();
+        hosts.sort();
+        for (.., host) in hosts {
+            if staying.contains(host) {
+                continue;
+            }
+            let mut others = loads.clone();
+            others.remove(host);
+            let placed = self.residents(host).into_iter().map(|demand| {
+                let takers = others.iter_mut().filter(|(_, load)| load.takes(demand));
+                let (&to, load) = takers.max_by_key(|(host, load)| {
+                    (load.memory_mib, load.vms, staying.contains(**host))
+                })?;
+                load.add(demand);
+                Some((demand.step(to), to))
             });
-            let (&to, load) = best
-                .ok_or_else(|| Error::Conflict(format!("{} has nowhere to go: {why}", vm.name)))?;
-            load.add(vm);
-            steps.push(DrainStep { subject: Subject::Vm(vm.name.clone()), to: to.clone() });
+            if let Some(steps) = placed.collect::<Option<Vec<_>>>() {
+                staying.extend(steps.iter().map(|&(_, to)| to));
+                plan.steps.extend(
+                    self.stragglers(host)
+                        .map(|(it, to)| it.step(to))
+                        .chain(steps.into_iter().map(|(step, _)| step)),
+                );
+                plan.emptied.push(host.clone());
+                loads = others;
+            }
         }
-        Ok(DrainPlan { steps, staying: Vec::new() })
+        plan
     }
 }

@@ -1,6 +1,6 @@
 use segue_api::{
-    Mac, Mode, Packets, Phase,
-    bgp::{Declared, Duty, End, GraftFigures, GraftRequest, GraftState::*, Invitation, Session},
+    Invitation, Mac, Mode, Packets, Phase,
+    bgp::{Declared, Duty, End, GraftFigures, GraftRequest, GraftState::*, Session},
     link::Hello,
 };
 

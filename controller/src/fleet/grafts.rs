@@ -109,7 +109,7 @@ impl Fleet {
         });
         let staying =
             self.members[gateway].declared.iter().flat_map(|it| it.fixed.clone()).collect();
-        Ok(DrainPlan { steps: steps.collect::<Result<_, _>>()?, staying })
+        Ok(DrainPlan { steps: steps.collect::<Result<_, _>>()?, staying, ..DrainPlan::default() })
     }
 }
 

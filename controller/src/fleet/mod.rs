@@ -10,13 +10,19 @@ mod drain;
 mod grafts;
 mod locations;
 mod moves;
+mod network_moves;
 mod nodes;
+mod ordering;
 mod owners;
 mod records;
+mod router_moves;
+mod routers;
 mod sessions;
 mod sightings;
 mod sites;
 mod stored;
+mod switches;
+mod topologies;
 mod vms;
 
 use std::{
@@ -30,13 +36,15 @@ use segue_api::{
     link::{PortReport, Revision, ToController, ToForwarder},
     sites::Statement,
 };
+use segue_openflow::ensemble::{ConnectionId, Sending};
 
-pub use self::stored::Unreadable;
+pub use self::{network_moves::Traffic, stored::Unreadable, switches::Socket};
 use self::{
     nodes::Member,
     owners::Owners,
     sites::Peer,
-    stored::{Key, SessionRecord},
+    stored::{Key, RouterRecord, SessionRecord},
+    switches::Switched,
     vms::Tracked,
 };
 use crate::store::Write;
@@ -69,6 +77,8 @@ pub struct Output {
     pub messages: Vec<(Name, ToForwarder)>,
     pub statements: Vec<(Name, Statement)>,
     pub events: Vec<Event>,
+    pub openflow: Vec<(ConnectionId, Sending)>,
+    pub sockets_changed: bool,
 }
 
 #[derive(Default)]
@@ -90,6 +100,14 @@ pub struct Fleet {
     sessions: BTreeMap<Name, SessionRecord>,
     /// What the source and the target of each graft under way have last said.
     graft_states: HashMap<MoveId, [Option<GraftState>; 2]>,
+    switched: BTreeMap<Name, Switched>,
+    /// The networks that something has happened to since the last output.
+    stirred: BTreeSet<Name>,
+    network_moves: BTreeMap<Name, Move>,
+    /// Rules and counts, which are stored after their networks.
+    switch_writes: BTreeMap<String, Option<Vec<u8>>>,
+    routers: BTreeMap<Name, RouterRecord>,
+    are_routers_stirred: bool,
     /// The moves that have ended.
     history: BTreeMap<MoveId, Move>,
     /// How many have completed and failed since this was loaded.
@@ -99,6 +117,7 @@ pub struct Fleet {
     /// How long a host relays for a VM that has left it.
     relay: Duration,
     now_us: u64,
+    loaded_us: u64,
     dirty: BTreeSet<Key>,
     output: Output,
 }
@@ -113,7 +132,7 @@ pub struct Census {
 impl Fleet {
     pub fn census(&self) -> Census {
         let (completed, failed) = self.ended;
-        let moving = (self.moving.len() + self.grafts().count()) as u64;
+        let moving = (self.moving.len() + self.larger_moves().count()) as u64;
         Census { vms: self.vms.len() as u64, moving, completed, failed }
     }
 
@@ -131,6 +150,9 @@ impl Fleet {
             self.update(&vm, |_, _| {});
         }
         self.tick_sites();
+        self.are_routers_stirred |= self.are_routers_waiting();
+        self.stir_all(|ensemble, _| ensemble.tick());
+        self.stirred.extend(self.network_moves.keys().cloned());
         if self.grafts().next().is_some() {
             self.update_sessions();
         }
@@ -138,10 +160,20 @@ impl Fleet {
 
     /// Writes that no message depends on are put off, unless `all` is asked for.
     pub fn take_output(&mut self, all: bool) -> Output {
+        self.run_switches();
+        self.run_routers();
         self.output.statements = self.statements();
-        if all || !self.output.statements.is_empty() || self.dirty.contains(&Key::Revision) {
+        if all
+            || !self.switch_writes.is_empty()
+            || !self.output.statements.is_empty()
+            || self.dirty.contains(&Key::Revision)
+        {
             self.output.writes =
                 std::mem::take(&mut self.dirty).iter().map(|key| self.write(key)).collect();
+            // If only a first part is stored, no rule is gone whose successor is missing.
+            let mut rules = Vec::from_iter(std::mem::take(&mut self.switch_writes));
+            rules.sort_by_key(|(_, value)| value.is_none());
+            self.output.writes.extend(rules);
         }
         std::mem::take(&mut self.output)
     }
@@ -155,6 +187,10 @@ impl Fleet {
             ToController::Resend => self.resend(from),
             ToController::Bgp(declared) => self.declare_sessions(from, declared),
             ToController::Graft { id, state } => self.graft_reported(from, id, state),
+            ToController::Clone { network, report } => self.clone_reported(from, network, report),
+            ToController::Routers { revision, states } => {
+                self.routers_reported(from, revision, states)
+            }
             ToController::Port(report) => self.port_reported(from, report),
             ToController::Follow { address } => self.follow(from, address),
             ToController::Placed { vm, revision, error } => {
@@ -204,6 +240,10 @@ fn shortened(error: &str) -> String {
 #[cfg(test)]
 mod graft_tests;
 #[cfg(test)]
+mod router_tests;
+#[cfg(test)]
 mod simulation;
+#[cfg(test)]
+mod switch_tests;
 #[cfg(test)]
 mod tests;

@@ -3,16 +3,15 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use segue_api::{
-    Event, Location, Name, Node, NodeStatus, Role,
+    Event, Location, MAX_VM_PREFIXES, Name, Node, NodeStatus, Role,
     bgp::{Assignment, Declared},
     link::{Gateways, Hello, MAX_FOLLOWED, Snapshot, ToForwarder},
     lisp::{MAX_RLOCS, Xtr},
 };
 
-use super::{Error, Fleet, Key};
+use super::{Error, Fleet, Key, declarations::tell_of_networks, routers::Briefing};
 
 const MAX_NODES: usize = 10_000;
-const MAX_VM_PREFIXES: usize = 64;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Standing {
@@ -39,6 +38,9 @@ pub struct Member {
     pub xtr: Option<Xtr>,
     /// What it has been told of sessions on this connection.
     pub assigned: Option<Vec<Assignment>>,
+    pub briefing: Briefing,
+    /// It said so when it greeted this controller.
+    pub has_routers: bool,
 }
 
 impl Member {
@@ -55,6 +57,8 @@ impl Member {
             declared: None,
             xtr: None,
             assigned: None,
+            briefing: Briefing::default(),
+            has_routers: false,
         }
     }
 
@@ -140,7 +144,7 @@ impl Fleet {
     pub(super) fn welcome(
         &mut self,
         name: &Name,
-        Hello { mut ports, incomplete, following, bgp, xtr }: Hello,
+        Hello { mut ports, incomplete, following, clones, has_routers, bgp, xtr }: Hello,
     ) {
         let Some(member) =
             self.members.get_mut(name).filter(|member| member.standing == Standing::Admitted)
@@ -148,6 +152,8 @@ impl Fleet {
             return;
         };
         (member.standing, member.reported_us, member.assigned) = (Standing::Connected, 0, None);
+        (member.has_routers, self.are_routers_stirred) =
+            (has_routers, has_routers || self.are_routers_stirred || !self.routers.is_empty());
         member.xtr = xtr.filter(|xtr| xtr.rlocs.len() <= MAX_RLOCS);
         if incomplete {
             self.unsure.insert(name.clone(), self.now_us);
@@ -166,10 +172,14 @@ impl Fleet {
             // Gateways first: a port that opens may have packets for one at once.
             let concerned = followed.chain(&affected).cloned().collect();
             self.announce_gateways(vec![name.clone()]);
-            self.send(name, ToForwarder::Networks { networks: self.networks() });
+            self.send(name, tell_of_networks(self.networks.values()));
             concerned
         };
         self.send_snapshot(name, &concerned);
+        self.stir_all(|ensemble, id| ensemble.host_connected(name, clones.contains(&id)));
+        self.switched
+            .values_mut()
+            .for_each(|network| network.is_stale |= network.hosts.contains(name));
 
         // Nothing is decided until all of its ports are known.
         ports.sort_by_key(|report| report.since_us);
@@ -198,7 +208,8 @@ impl Fleet {
         if std::mem::replace(&mut member.standing, Standing::Away) != Standing::Connected {
             return;
         }
-        member.away_since_us = self.now_us;
+        (member.away_since_us, member.briefing) = (self.now_us, Briefing::default());
+        self.are_routers_stirred |= !self.routers.is_empty();
         self.output.events.push(Event::Node(member.status()));
         let (following, ports) =
             (std::mem::take(&mut member.following), std::mem::take(&mut member.ports));
@@ -206,6 +217,7 @@ impl Fleet {
             self.vms.entry(vm).and_modify(|vm| _ = vm.followers.remove(name));
         }
         ports.iter().for_each(|vm| self.unsight(name, vm));
+        self.stir_all(|ensemble, _| ensemble.host_left(name));
         if self.gateways.remove(name) {
             self.announce_gateways(self.connected_hosts().map(|host| host.name.clone()).collect());
             // It catches up from its next snapshot, and its old hosts relay for it until then.
@@ -241,6 +253,7 @@ impl Fleet {
         self.members.remove(name);
         self.dirty.insert(Key::Node(name.clone()));
         self.output.events.push(Event::NodeRemoved { name: name.clone() });
+        self.are_routers_stirred = true;
         self.evict(name);
         self.update_sessions();
         Ok(status)

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+pub use segue_api::CANCELLED;
 use segue_api::{Event, Move, MoveId, Phase, PhaseTime, Subject};
 
 use super::{Error, Fleet, Key};
@@ -10,24 +11,31 @@ use super::{Error, Fleet, Key};
 const MAX_RECORDS: usize = 10_000;
 /// How long a move waits for a node that is away, and for the last answers.
 pub const PATIENCE: Duration = Duration::from_secs(5);
-pub const CANCELLED: &str = "the move was cancelled";
 
 impl Fleet {
     pub fn record(&self, id: MoveId) -> Result<Move, Error> {
         (self.migration(id).or_else(|| self.history.get(&id).cloned()))
-            .or_else(|| self.grafts().find(|record| record.id == id))
+            .or_else(|| self.larger_moves().find(|record| record.id == id))
             .ok_or_else(|| Error::NotFound(format!("there is no move {}", id.0)))
+    }
+
+    /// Those under way that are not of one VM.
+    pub(super) fn larger_moves(&self) -> impl Iterator<Item = Move> {
+        self.grafts().chain(self.network_moves.values().cloned()).chain(self.router_moves())
     }
 
     pub fn moves(&self) -> Vec<Move> {
         let ids = self.history.keys().chain(self.moving.keys()).copied();
-        let ids: std::collections::BTreeSet<_> = ids.chain(self.grafts().map(|it| it.id)).collect();
+        let ids: std::collections::BTreeSet<_> =
+            ids.chain(self.larger_moves().map(|it| it.id)).collect();
         ids.into_iter().filter_map(|id| self.record(id).ok()).collect()
     }
 
     pub fn cancel_move(&mut self, id: MoveId) -> Result<Move, Error> {
         self.cancel_migration(id);
         self.cancel_graft(id);
+        self.cancel_network_move(id);
+        self.cancel_router_move(id);
         self.record(id)
     }
 
@@ -39,6 +47,8 @@ impl Fleet {
         match &record.subject {
             Subject::Vm(vm) => tracing::info!(move_id, %vm, error, "move: {phase}"),
             Subject::Session(session) => tracing::info!(move_id, %session, error, "move: {phase}"),
+            Subject::Router(router) => tracing::info!(move_id, %router, error, "move: {phase}"),
+            Subject::Network(network) => tracing::info!(move_id, %network, error, "move: {phase}"),
         }
         self.output.events.push(Event::Move(record.clone()));
     }

@@ -6,10 +6,11 @@ use std::{
 };
 
 use segue_api::{
-    Location, Move, MoveId, Name, Network, Node, Vm,
-    bgp::{Invitation, Session},
-    link::{Revision, Tag},
+    Invitation, Location, Move, MoveId, Name, Network, Node, Vm,
+    bgp::Session,
+    link::{Revision, Tag, routers::RouterId},
     lisp::Crossing,
+    routers::FarEnd,
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
@@ -31,8 +32,11 @@ pub enum Key {
     /// A network is stored before its VMs, and removed after them.
     Network(Name),
     Move(MoveId),
+    /// A router counts only while its guest is stored too.
+    Router(Name),
     Vm(Name),
     Session(Name),
+    NetworkMove(Name),
     FormerNetwork(Name),
 }
 
@@ -93,11 +97,50 @@ pub struct Grafting {
     pub cancelled: bool,
 }
 
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct RouterRecord {
+    pub name: Name,
+    pub id: RouterId,
+    pub links: BTreeMap<u16, FarEnd>,
+    pub forward_in_guest: bool,
+    /// The host whose data plane the guest talks to.
+    pub home: Option<Name>,
+    /// The host of the other data plane, the move that made two, and the links that it takes.
+    pub second: Option<(Name, MoveId)>,
+    pub moved: BTreeSet<u16>,
+    pub moving: Option<Box<Move>>,
+    /// When the move's step began.
+    pub step_us: u64,
+    /// The data plane has failed to follow the guest to this host, and does not try again by itself.
+    pub stuck_on: Option<Name>,
+    pub fpm_port: Option<u16>,
+}
+
+impl RouterRecord {
+    pub fn new(name: Name, id: RouterId) -> Self {
+        let (links, forward_in_guest, home, second, moved, moving, step_us, stuck_on, fpm_port) =
+            Default::default();
+        Self {
+            name,
+            id,
+            links,
+            forward_in_guest,
+            home,
+            second,
+            moved,
+            moving,
+            step_us,
+            stuck_on,
+            fpm_port,
+        }
+    }
+}
+
 fn decode<T: DeserializeOwned>(key: &str, value: &[u8]) -> Result<T, Unreadable> {
     serde_json::from_slice(value).map_err(|error| Unreadable(format!("{key}: {error}")))
 }
 
-fn encode(value: impl Serialize) -> Vec<u8> {
+pub fn encode(value: impl Serialize) -> Vec<u8> {
     serde_json::to_vec(&value).expect("these types have only text keys")
 }
 
@@ -107,7 +150,8 @@ impl Fleet {
         relay: Duration,
         now_us: u64,
     ) -> Result<Self, Unreadable> {
-        let mut fleet = Self { relay, now_us, last_nonce: now_us, ..Self::default() };
+        let mut fleet =
+            Self { relay, now_us, loaded_us: now_us, last_nonce: now_us, ..Self::default() };
         match entries
             .iter()
             .find(|(key, _)| key == "format")
@@ -124,8 +168,10 @@ impl Fleet {
             None => return Err(Unreadable("it has entries, but no format".into())),
         }
 
-        fleet.networks.insert(Network::default_name(), Network::default());
-        let mut records = Vec::new();
+        fleet
+            .networks
+            .extend([Network::default(), Network::routers()].map(|it| (it.name.clone(), it)));
+        let (mut records, mut of_switches) = (Vec::new(), Vec::new());
         for (key, value) in entries {
             match key.split('/').next() {
                 Some("format") => {}
@@ -136,7 +182,9 @@ impl Fleet {
                 }
                 Some("network") => {
                     let network: Network = decode(&key, &value)?;
-                    fleet.networks.insert(network.name.clone(), network);
+                    let name = network.name.clone();
+                    fleet.networks.insert(name.clone(), network);
+                    fleet.declare_switches(&name);
                 }
                 Some("move") => {
                     let record: Move = decode(&key, &value)?;
@@ -146,6 +194,15 @@ impl Fleet {
                     let record: SessionRecord = decode(&key, &value)?;
                     fleet.sessions.insert(record.session.name.clone(), record);
                 }
+                Some("network-move") => {
+                    let record: Move = decode(&key, &value)?;
+                    fleet.network_moves.insert(record.subject.name().clone(), record);
+                }
+                Some("router") => {
+                    let record: RouterRecord = decode(&key, &value)?;
+                    fleet.routers.insert(record.name.clone(), record);
+                }
+                Some("rule" | "ports") => of_switches.push((key, value)),
                 Some("vm") => records.push(decode::<Record>(&key, &value)?),
                 _ => return Err(Unreadable(format!("{key} is not a known key"))),
             }
@@ -157,9 +214,22 @@ impl Fleet {
             }
             fleet.blocks(&vm.stored.vm).into_iter().for_each(|it| fleet.owners.claim(it, &name));
             fleet.index(&vm.stored, true);
+            fleet.review(&vm.stored.vm.network).map(|network| network.vms.insert(name.clone()));
             fleet.resume(&mut vm);
             fleet.vms.insert(name, vm);
         }
+        // An addition or a removal may have been stored by half.
+        let lone = fleet.routers.extract_if(.., |name, _| !fleet.vms.contains_key(name));
+        fleet.dirty.extend(lone.map(|(name, _)| Key::Router(name)));
+        let guests = fleet
+            .vms
+            .values()
+            .map(|vm| &vm.stored.vm)
+            .filter(|vm| vm.network == Network::routers().name);
+        let lone: Vec<_> =
+            guests.map(|vm| vm.name.clone()).filter(|it| !fleet.is_router(it)).collect();
+        lone.iter().for_each(|guest| fleet.deregister(guest));
+        fleet.restore_switches(of_switches).map_err(Unreadable)?;
         // A node's removal may have been stored without that of its VMs.
         let orphans: Vec<_> = fleet
             .vms
@@ -184,6 +254,10 @@ impl Fleet {
             }
             Key::Move(id) => (format!("move/{:020}", id.0), self.history.get(id).map(encode)),
             Key::Session(name) => (format!("session/{name}"), self.sessions.get(name).map(encode)),
+            Key::NetworkMove(name) => {
+                (format!("network-move/{name}"), self.network_moves.get(name).map(encode))
+            }
+            Key::Router(name) => (format!("router/{name}"), self.routers.get(name).map(encode)),
             Key::Vm(name) => {
                 (format!("vm/{name}"), self.vms.get(name).map(|vm| encode(&vm.stored)))
             }

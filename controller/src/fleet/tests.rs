@@ -241,7 +241,11 @@ fn a_drain_respects_capacity_and_groups_and_says_why_it_cannot() {
     let mut fleet = Fleet::load(Vec::new(), RELAY, 1).unwrap();
     for (id, memory_mib) in [(1, 9000), (2, 4096), (3, 3000)] {
         fleet.join(Node {
-            capacity: Capacity { vms: Some(3), memory_mib: Some(memory_mib) },
+            capacity: Capacity {
+                vms: Some(3),
+                memory_mib: Some(memory_mib),
+                ..Capacity::default()
+            },
             ..node(&format!("h{id}"), id)
         });
     }

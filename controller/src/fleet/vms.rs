@@ -96,6 +96,8 @@ impl Fleet {
         let before = vm.stored.clone();
         change(self, &mut vm);
         while self.advance(&mut vm) {}
+        self.review(&vm.stored.vm.network);
+        self.are_routers_stirred |= self.is_router(name);
         if vm.stored != before {
             self.index(&before, false);
             self.index(&vm.stored, true);
@@ -160,6 +162,9 @@ impl Fleet {
         let old = self.vms.get(&name).map(|old| self.blocks(&old.stored.vm));
         old.into_iter().flatten().for_each(|block| self.owners.release(block));
         self.blocks(&vm).into_iter().for_each(|block| self.owners.claim(block, &name));
+        let former = self.vms.get(&name).map(|old| old.stored.vm.network.clone());
+        former.and_then(|network| self.review(&network)).map(|network| network.vms.remove(&name));
+        self.review(&vm.network).map(|network| network.vms.insert(name.clone()));
         if self.vms.contains_key(&name) {
             return self.update(&name, |fleet, tracked| {
                 tracked.stored.vm = vm;
@@ -185,7 +190,11 @@ impl Fleet {
 
     pub fn remove_vm(&mut self, name: &Name) -> Result<VmStatus, Error> {
         let status = self.vm(name)?;
-        if let Some(id) = status.moving {
+        if self.is_router(name) {
+            return Err(Error::Conflict(format!(
+                "{name} is a router's guest; use `segue router remove`"
+            )));
+        } else if let Some(id) = status.moving {
             return Err(Error::Conflict(format!(
                 "{name} is moving; wait for move {} to end, or cancel it",
                 id.0
@@ -198,6 +207,7 @@ impl Fleet {
     pub(super) fn deregister(&mut self, name: &Name) {
         let Some(mut vm) = self.vms.remove(name) else { return };
         self.index(&vm.stored, false);
+        self.review(&vm.stored.vm.network).map(|network| network.vms.remove(name));
         self.relocate(&mut vm, None);
         self.blocks(&vm.stored.vm).into_iter().for_each(|block| self.owners.release(block));
         self.dirty.insert(Key::Vm(name.clone()));

@@ -28,19 +28,19 @@ use serde::de::DeserializeOwned;
 use tokio_stream::{Stream, StreamExt, wrappers::BroadcastStream};
 use utoipa::OpenApi;
 
-use super::Caller;
+use super::{Caller, networks::*, routers::*};
 use crate::{certificates::Holder, fleet::Error, links::Link, pairing, shell::Shell};
 
 const MAX_DECLARATION_BYTES: usize = 64 << 20;
 
-type Answer<T> = Result<Json<T>, Error>;
+pub type Answer<T> = Result<Json<T>, Error>;
 
 #[derive(OpenApi)]
 #[openapi(
     info(title = "Segue controller", description = "A controller that does not lead answers 503; ask another."),
-    paths(nodes, remove_node, drain_plan, vms, add_vm, vm, remove_vm, networks, remove_network, apply, moves, start_move, paired_sites, sessions, start_graft, record, cancel_move, events, description),
+    paths(nodes, remove_node, drain_plan, vms, add_vm, vm, remove_vm, networks, remove_network, switches, plan_network_move, start_network_move, routers, add_router, router, change_router, remove_router, consolidation_plan, apply, moves, start_move, paired_sites, sessions, start_graft, record, cancel_move, events, description),
     // Names and other text types are described by hand, so the derive cannot find them.
-    components(schemas(Name, segue_api::Mac, segue_api::Locator, segue_api::Mode, segue_api::Prefix, segue_api::Domain))
+    components(schemas(Name, segue_api::Mac, segue_api::Locator, segue_api::Mode, segue_api::Prefix, segue_api::Domain, segue_api::switches::SwitchPort, segue_api::switches::OpenFlowAddress, segue_api::routers::FarEnd))
 )]
 struct Description;
 
@@ -53,6 +53,12 @@ pub fn routes(shell: Shell) -> Router {
         .route("/v1/vms/{name}", get(vm).delete(remove_vm))
         .route("/v1/networks", get(networks))
         .route("/v1/networks/{name}", delete(remove_network))
+        .route("/v1/switches", get(switches))
+        .route("/v1/network-plans", post(plan_network_move))
+        .route("/v1/network-moves", post(start_network_move))
+        .route("/v1/routers", get(routers).post(add_router))
+        .route("/v1/routers/{name}", get(router).patch(change_router).delete(remove_router))
+        .route("/v1/consolidation-plan", get(consolidation_plan))
         .route("/v1/apply", post(apply).layer(DefaultBodyLimit::max(MAX_DECLARATION_BYTES)))
         .route("/v1/moves", get(moves).post(start_move))
         .route("/v1/moves/{id}", get(record).delete(cancel_move))
@@ -97,11 +103,11 @@ fn invalid(error: impl ToString) -> Error {
     Error::Invalid(error.to_string())
 }
 
-fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, Error> {
+pub fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, Error> {
     serde_json::from_slice(body).map_err(invalid)
 }
 
-fn name(text: &str) -> Result<Name, Error> {
+pub fn name(text: &str) -> Result<Name, Error> {
     text.parse().map_err(invalid)
 }
 
@@ -121,10 +127,16 @@ async fn remove_node(State(shell): State<Shell>, Path(node): Path<String>) -> An
     shell.change(|fleet| fleet.remove_node(&name(&node)?)).await.map(Json)
 }
 
-/// Choose a new place for each VM of a host or each session of a gateway, and move nothing
+/// Choose a new place for each VM and router of a host or each session of a gateway, and move nothing
 #[utoipa::path(get, path = "/v1/nodes/{name}/drain-plan", params(("name" = String, Path)), responses((status = 200, body = DrainPlan), (status = "default", body = Refusal)))]
 async fn drain_plan(State(shell): State<Shell>, Path(host): Path<String>) -> Answer<DrainPlan> {
     shell.read(|fleet| fleet.drain_plan(&name(&host)?)).map(Json)
+}
+
+/// Choose new places for VMs and routers so that fewer hosts are in use, and move nothing
+#[utoipa::path(get, path = "/v1/consolidation-plan", responses((status = 200, body = DrainPlan), (status = "default", body = Refusal)))]
+async fn consolidation_plan(State(shell): State<Shell>) -> Answer<DrainPlan> {
+    shell.read(|fleet| Ok(Json(fleet.consolidation_plan())))
 }
 
 /// List the VMs
@@ -193,12 +205,13 @@ async fn moves(State(shell): State<Shell>) -> Answer<Vec<Move>> {
     shell.read(|fleet| Ok(Json(fleet.moves())))
 }
 
-/// Begin a move, or take charge of the one that has begun to the same host
+/// Begin the move of a VM or a router, or take charge of the one that has begun to the same host
 #[utoipa::path(post, path = "/v1/moves", request_body = MoveRequest, responses((status = 200, body = Move), (status = "default", body = Refusal)))]
 async fn start_move(State(shell): State<Shell>, body: Bytes) -> Answer<Move> {
     let request: MoveRequest = parse(&body)?;
     let start = |fleet: &mut crate::fleet::Fleet| match request.site.clone() {
         Some(site) => fleet.start_departure(site, request, Key::random().map_err(invalid)?),
+        None if fleet.is_router(&request.vm) => fleet.start_router_move(request),
         None => fleet.start_move(request),
     };
     shell.change(start).await.map(Json)

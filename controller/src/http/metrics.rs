@@ -20,8 +20,18 @@ async fn page(State(shell): State<Shell>) -> Page {
         page.one("moves_under_way", "Moves that have begun and not ended.", census.moving);
         let ended = [(["completed"], census.completed), (["failed"], census.failed)];
         page.add("moves_total", "Moves that ended while this controller led.", ["outcome"], ended);
+        let switches = fleet.switches();
+        let rules = switches.iter().map(|it| ([it.network.as_str(), it.name.as_str()], it.rules));
+        page.add("switch_rules", "The rules of a virtual switch.", ["network", "switch"], rules);
         Ok(())
     });
+    if let Ok(count) = shell.with(|term| Ok(term.dropped_packet_ins)) {
+        page.one(
+            "packet_ins_dropped_total",
+            "Packet-ins that a tenant's controller was too slow for.",
+            count,
+        );
+    }
     page.one("controller_leading", "Whether this controller leads.", leading.is_ok().into());
     page
 }

@@ -2,6 +2,8 @@
 
 mod api;
 pub mod metrics;
+mod networks;
+mod routers;
 
 use std::{sync::Arc, time::Duration};
 

@@ -19,6 +19,8 @@ const ATTEMPT: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(5);
 /// etcd's default limit for one transaction, less one for the sequence.
 const MAX_OPERATIONS: usize = 127;
+/// And 1.5 MiB.
+const MAX_TRANSACTION_BYTES: usize = 1 << 20;
 const PAGE_LEN: i64 = 1000;
 
 pub struct EtcdSettings {
@@ -154,7 +156,15 @@ impl Store for Term {
     }
 
     async fn write(&mut self, writes: Vec<Write>) -> anyhow::Result<()> {
-        for chunk in writes.chunks(MAX_OPERATIONS) {
+        let mut rest = &writes[..];
+        while !rest.is_empty() {
+            let mut bytes = 0;
+            let fitting = rest.iter().take(MAX_OPERATIONS).take_while(|(key, value)| {
+                bytes += key.len() + value.as_ref().map_or(0, Vec::len);
+                bytes <= MAX_TRANSACTION_BYTES
+            });
+            let chunk;
+            (chunk, rest) = rest.split_at(fitting.count().max(1));
             let operations = chunk.iter().map(|(key, value)| match value {
                 Some(value) => TxnOp::put(format!("{}{key}", self.prefix), value.clone(), None),
                 None => TxnOp::delete(format!("{}{key}", self.prefix), None),

@@ -9,7 +9,6 @@ use segue_forwarder::{
 };
 
 const LEN: usize = 28;
-const FOR_ETHERNET_AND_IPV4: [u8; 6] = [0, 1, 8, 0, 6, 4];
 const REQUEST: [u8; 2] = [0, 1];
 const REPLY: [u8; 2] = [0, 2];
 
@@ -21,7 +20,7 @@ impl Node<Plane> for Arp {
 
     fn process(&mut self, packet: &mut Packet, plane: &mut Plane) -> Result<Done, DropReason> {
         let port = super::port(packet, plane)?;
-        if packet.len() < LEN || packet[..6] != FOR_ETHERNET_AND_IPV4 {
+        if packet.len() < LEN || packet[..6] != segue_forwarder::ethernet::ARP_FOR_IPV4 {
             return Err(DropReason::BadSolicitation);
         }
         if packet[8..14] != port.vm.mac.0 {

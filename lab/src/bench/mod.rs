@@ -2,11 +2,13 @@
 //! turns, and only the ratios within one round are compared.
 
 mod dpdk;
+mod flows;
 mod graft;
 mod graph;
 mod guests;
 mod relay;
 mod rounds;
+mod routes;
 mod stage;
 mod switches;
 mod vhost;
@@ -20,9 +22,11 @@ use serde::Serialize;
 
 use self::stage::Stage;
 pub use self::{
+    flows::Cloning,
     graft::Grafted,
     guests::Latency,
     rounds::{Comparison, Unit},
+    routes::Routed,
 };
 
 pub struct Setting<'a> {
@@ -46,6 +50,8 @@ enum Run {
     Ratio(fn(&Stage<'_>) -> anyhow::Result<Comparison>, f64),
     Latency,
     Graft,
+    Clone,
+    Routes,
 }
 
 const fn case(
@@ -58,14 +64,26 @@ const fn case(
 }
 
 pub const ALL: &[Case] = &[
-    // First, as it has labs of its own.
+    // First, as they have labs of their own.
     Case { name: "graft", about: "A BGP session with a full table moves", run: Run::Graft },
+    Case { name: "clone", about: "Three switches of 10,000 rules are cloned", run: Run::Clone },
+    Case {
+        name: "routes",
+        about: "A router with a million routes is cloned, and forwards",
+        run: Run::Routes,
+    },
     case("graph-insert", "T.Insert, from Ethernet input to rewrite", graph::insert, 4.0),
     case("graph-encap", "The same for H.Encaps", graph::encap, 4.0),
     case("graph-end", "The same for End", graph::end, 4.0),
     case("graph-100k", "T.Insert, at random over 100,000 VMs", graph::spread, 3.0),
     case("vhost-78", "From VM port to VM port, 78 bytes", vhost::between_ports::<78>, 1.25),
     case("vhost-1500", "The same with 1,500 bytes", vhost::between_ports::<1500>, 1.25),
+    case(
+        "flows-10k",
+        "vhost-78 through a virtual switch with 10,000 rules",
+        flows::forwarding,
+        1.0,
+    ),
     case("xdp-78", "A gateway between two veths", xdp::through_gateway, 1.0),
     case("vhost-logging", "vhost-1500 with dirty logging on", vhost::logging, 0.85),
     case("release", "A full hold into a guest that keeps up", guests::release, 1.0),
@@ -77,6 +95,8 @@ pub struct Outcome {
     pub cases: Vec<Measured>,
     pub latency: Vec<Latency>,
     pub grafts: Vec<Grafted>,
+    pub clones: Vec<Cloning>,
+    pub routers: Vec<Routed>,
 }
 
 #[derive(Serialize)]
@@ -97,6 +117,8 @@ pub fn run(setting: &Setting<'_>, names: &[String]) -> anyhow::Result<Outcome> {
         (setting.progress)(&format!("Measuring {name}"));
         match *run {
             Run::Graft => outcome.grafts = graft::run(setting)?,
+            Run::Clone => outcome.clones.push(flows::cloning(setting)?),
+            Run::Routes => outcome.routers.push(routes::run(setting)?),
             Run::Latency => outcome.latency = guests::latency(&stage)?,
             Run::Ratio(run, target) => {
                 let comparison = run(&stage)?;

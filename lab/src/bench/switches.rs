@@ -34,8 +34,12 @@ impl Switch {
     }
 
     pub fn ours(stage: &Stage<'_>) -> anyhow::Result<Self> {
+        Self::ours_between(stage, [1, 2])
+    }
+
+    pub fn ours_between(stage: &Stage<'_>, vms: [u16; 2]) -> anyhow::Result<Self> {
         let directory = stage.lab()?.sockets_of(HOST);
-        let sockets = [1, 2].map(|id| directory.join(format!("vm{id}.sock")));
+        let sockets = vms.map(|id| directory.join(format!("vm{id}.sock")));
         crate::wait_until("the host listens", 20, || Ok(exist(&sockets)))?;
         Ok(Self { name: OURS, sockets, process: None })
     }

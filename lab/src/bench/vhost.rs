@@ -1,7 +1,7 @@
 //! From VM port to VM port, with DPDK's virtio-user at both ends.
 
 use std::{
-    path::PathBuf,
+    path::{Path, PathBuf},
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
     time::Duration,
@@ -36,10 +36,20 @@ fn pcap(stage: &Stage<'_>, len: usize) -> anyhow::Result<PathBuf> {
 }
 
 pub fn between_ports<const LEN: usize>(stage: &Stage<'_>) -> anyhow::Result<Comparison> {
-    let (lab, switches, pcap) = (stage.lab()?, stage.switches()?, pcap(stage, LEN)?);
-    let attach = |switch: &Switch| {
+    compare(stage, &LEN.to_string(), &Vec::from_iter(stage.switches()?), &pcap(stage, LEN)?)
+}
+
+/// Sends the frames in `pcap` through each of `switches` in turn.
+pub fn compare(
+    stage: &Stage<'_>,
+    case: &str,
+    switches: &[&Switch],
+    pcap: &Path,
+) -> anyhow::Result<Comparison> {
+    let lab = stage.lab()?;
+    let attach = |switch: &&Switch| {
         let _turn = switch.turn();
-        Testpmd::load(stage, &format!("{}-{LEN}", switch.name), &pcap, &switch.sockets)
+        Testpmd::load(stage, &format!("{}-{case}", switch.name), pcap, &switch.sockets)
     };
     let loads = switches.iter().map(attach).collect::<anyhow::Result<Vec<_>>>()?;
     let (names, before): (Vec<_>, _) =

@@ -38,29 +38,34 @@ pub fn start(lab: &Lab, (asn, id): (u32, IpAddr), peerings: &[Peering]) -> anyho
     launch(lab, place, &text)
 }
 
+/// Starts zebra, and bgpd with this configuration.
 pub fn launch(lab: &Lab, place: &str, text: &str) -> anyhow::Result<()> {
-    let path = lab.directory.join(format!("frr@{place}.conf"));
-    fs::write(&path, text)?;
     lab.shell(
         place,
         "mkdir -p /run/frr; for it in /run/frr /var/tmp; do mount -t tmpfs tmpfs $it; done",
     )?;
-
-    // A process that changes its group by itself no longer ends with its parent.
-    let prefix = ["setpriv", "--regid", "frrvty", "--clear-groups", "--pdeathsig", "KILL"];
-    let argv = |program, file| {
-        [&prefix[..], &[program, "-u", "root", "-g", "frrvty", "-P", "0", "-f", file]].concat()
-    };
-    lab.start(&format!("zebra@{place}"), place, &argv("/usr/lib/frr/zebra", "/dev/null"))?;
+    add_daemon(lab, place, ("zebra", "zebra"), "")?;
     wait_until("zebra listens", 20, || {
         lab.require_running(&format!("zebra@{place}"))?;
         Ok(lab.shell(place, "test -S /run/frr/zserv.api").ok())
     })?;
-    lab.start(
-        &format!("router@{place}"),
-        place,
-        &argv("/usr/lib/frr/bgpd", &path.to_string_lossy()),
-    )
+    add_daemon(lab, place, ("router", "bgpd"), text)
+}
+
+/// The process is called `NAME@PLACE`.
+pub fn add_daemon(
+    lab: &Lab,
+    place: &str,
+    (name, daemon): (&str, &str),
+    text: &str,
+) -> anyhow::Result<()> {
+    let path = lab.directory.join(format!("{daemon}@{place}.conf"));
+    fs::write(&path, text)?;
+    let (program, path) = (format!("/usr/lib/frr/{daemon}"), path.to_string_lossy());
+    // A process that changes its group by itself no longer ends with its parent.
+    let prefix = ["setpriv", "--regid", "frrvty", "--clear-groups", "--pdeathsig", "KILL"];
+    let own = [&program, "-u", "root", "-g", "frrvty", "-P", "0", "-f", &path];
+    lab.start(&format!("{name}@{place}"), place, &[&prefix[..], &own].concat())
 }
 
 pub fn ask(lab: &Lab, peering: Peering, command: &str) -> anyhow::Result<String> {

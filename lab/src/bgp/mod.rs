@@ -8,7 +8,7 @@
 //! ```
 
 mod bird;
-mod frr;
+pub(crate) mod frr;
 
 use std::{
     collections::BTreeMap,

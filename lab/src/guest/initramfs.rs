@@ -11,8 +11,11 @@ use std::{
 use anyhow::Context;
 use cpio::newc::{Builder, trailer};
 
-use super::{kernel::MODULES, servers};
-use crate::{Plan, output, prerequisites::find};
+use super::{
+    kernel::{MODULES, VLAN_MODULES},
+    servers,
+};
+use crate::{Plan, output, prerequisites::find, routers};
 
 const DIRECTORY: u32 = 0o040_755;
 const PROGRAM: u32 = 0o100_755;
@@ -33,7 +36,9 @@ pub fn write(to: &Path, kernel: &Path, plan: &Plan) -> anyhow::Result<()> {
     files.insert("lease.sh".into(), include_bytes!("lease.sh").into());
     files.insert("etc/dhcpcd.conf".into(), DHCPCD.into());
     files.insert("etc/passwd".into(), USERS.into());
-    let servers = servers::FILES.iter().filter(|_| plan.options.servers);
+    files.insert("etc/group".into(), "root:x:0:\nfrrvty:x:1:root\n".into());
+    let servers = servers::FILES.iter().map(|(path, _)| path).filter(|_| plan.options.servers);
+    let extras = servers.chain(routers::GUEST_FILES.iter().filter(|_| plan.options.router));
     let programs = [
         ("bin/busybox", find("busybox")?),
         ("usr/bin/tcpdump", find("tcpdump")?),
@@ -42,8 +47,7 @@ pub fn write(to: &Path, kernel: &Path, plan: &Plan) -> anyhow::Result<()> {
         ("usr/bin/ip", find("ip")?),
         ("usr/bin/segue", plan.program.clone()),
     ];
-    for (name, program) in
-        programs.into_iter().chain(servers.map(|(path, _)| (&path[1..], path.into())))
+    for (name, program) in programs.into_iter().chain(extras.map(|path| (&path[1..], path.into())))
     {
         if program != plan.program {
             files.insert(name.into(), read(&program)?);
@@ -54,9 +58,11 @@ pub fn write(to: &Path, kernel: &Path, plan: &Plan) -> anyhow::Result<()> {
             files.insert(library.into(), read(&Path::new("/").join(library))?);
         }
     }
-    for (position, module) in MODULES.iter().enumerate() {
-        if let Ok(contents) = fs::read(kernel.join(format!("{module}.ko"))) {
-            files.insert(format!("modules/{position}-{module}.ko").into(), contents);
+    for (directory, modules) in [("modules", &MODULES[..]), ("vlan", &VLAN_MODULES)] {
+        for (position, module) in modules.iter().enumerate() {
+            if let Ok(contents) = fs::read(kernel.join(format!("{module}.ko"))) {
+                files.insert(format!("{directory}/{position}-{module}.ko").into(), contents);
+            }
         }
     }
 

@@ -26,10 +26,14 @@ pub const MODULES: [&str; 9] = [
     "virtio_blk",
 ];
 
+/// A router's guest loads these too.
+pub const VLAN_MODULES: [&str; 5] = ["llc", "stp", "mrp", "garp", "8021q"];
+
 /// The directory that holds `vmlinuz` and the [`MODULES`], fetched on first use. Its name changes
 /// when a module is added.
 pub fn cached(progress: &dyn Fn(&str)) -> anyhow::Result<PathBuf> {
-    let kernel = Path::new(CACHE).join(format!("guest-kernel-{}", MODULES.len()));
+    let kernel =
+        Path::new(CACHE).join(format!("guest-kernel-{}", MODULES.len() + VLAN_MODULES.len()));
     fs::create_dir_all(CACHE)?;
     let lock = File::open(CACHE)?;
     lock.lock()?;
@@ -66,8 +70,9 @@ fn fetch(scratch: &Path, kernel: &Path) -> anyhow::Result<()> {
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         if name.starts_with("vmlinuz-") {
             fs::rename(&path, kept.join("vmlinuz"))?;
-        } else if let Some((module, _)) =
-            name.split_once(".ko").filter(|(module, _)| MODULES.contains(module))
+        } else if let Some((module, _)) = name
+            .split_once(".ko")
+            .filter(|(module, _)| MODULES.contains(module) || VLAN_MODULES.contains(module))
         {
             // busybox recognises a compressed module by its contents.
             fs::rename(&path, kept.join(format!("{module}.ko")))?;

@@ -5,7 +5,7 @@ use std::{fs, process::Command};
 use segue_api::Mode;
 
 use super::{agent::READY, qemu::kernel_command_line};
-use crate::{Lab, output, plan::MEMORY_MIB, wait_until};
+use crate::{Lab, output, wait_until};
 
 impl Lab {
     fn libvirt_uri(&self, host: &str) -> String {
@@ -43,10 +43,11 @@ impl Lab {
             self.directory.join(format!("{vm}.xml")),
             self.sockets_of(host).join(format!("{vm}.console")),
         );
+        let memory = self.plan.options.memory_mib;
         let domain = format!(
             r#"<domain type="qemu" xmlns:qemu="http://libvirt.org/schemas/domain/qemu/1.0">
   <name>{vm}</name>
-  <memory unit="MiB">{MEMORY_MIB}</memory>
+  <memory unit="MiB">{memory}</memory>
   <memoryBacking><source type="memfd"/><access mode="shared"/></memoryBacking>
   <os>
     <type arch="x86_64" machine="q35">hvm</type>

@@ -19,7 +19,7 @@ use std::{fs, os::unix::fs::PermissionsExt};
 use anyhow::Context;
 use segue_api::{Declaration, client::NewVm};
 
-use crate::{Guest, Lab, Plan, block_on, output, plan::CONSOLE, wait_until};
+use crate::{Guest, Lab, Plan, block_on, output, plan::CONSOLE, traffic::Family, wait_until};
 
 impl Lab {
     pub fn guest(&self, name: &str) -> anyhow::Result<&Guest> {
@@ -50,15 +50,20 @@ impl Lab {
 
         let mut networks = vec![Plan::network("default", 0)];
         networks.extend(Plan::tenants().into_iter().filter(|_| self.plan.options.tenants));
+        networks.extend(self.plan.options.switched.then(crate::switches::ensemble));
         let declaration = Declaration { networks, ..Declaration::default() };
         for site in 0..self.plan.sites().len() {
             block_on(self.controller_of(site).apply(&declaration))?;
         }
         for guest in &self.plan.guests {
+            if self.plan.options.router {
+                self.add_router(guest)?;
+                continue;
+            }
             // A host that listens must be told of a VM; one that dials notices it.
             let host = self.plan.options.segue_listens.then(|| guest.first_host.clone());
             let site = self.plan.site_of(guest.first_host.as_str());
-            block_on(self.controller_of(site).add_vm(&NewVm { vm: guest.vm.clone(), host }))?;
+            block_on(self.controller_of(site).add_vm(&NewVm { vm: guest.registration(), host }))?;
         }
         let booted = self.plan.guests.iter().filter(|_| !self.plan.options.unbooted);
         for guest in booted.clone() {
@@ -68,6 +73,14 @@ impl Lab {
         booted.clone().try_for_each(|guest| {
             self.await_boot(guest.vm.name.as_str(), guest.first_host.as_str(), 1)
         })?;
+        for Guest { vm, .. } in booted.filter(|_| self.plan.options.switched) {
+            let [ipv6, ipv4] = Family::BOTH.map(|family| self.address(vm.name.as_str(), family));
+            let script = format!(
+                "ip address add {}/64 dev eth0 nodad; ip address add {}/24 dev eth0; ip link set eth0 up",
+                ipv6?, ipv4?
+            );
+            self.shell(vm.name.as_str(), &script)?;
+        }
         self.plan.linux.iter().try_for_each(|_| self.wire_router())
     }
 

@@ -5,11 +5,7 @@ use std::{fs, path::PathBuf};
 use segue_api::Role;
 use serde_json::Value;
 
-use crate::{
-    Guest, Lab, MTU, block_on,
-    plan::{CONSOLE, MEMORY_KIB},
-    wait_until,
-};
+use crate::{Guest, Lab, MTU, block_on, plan::CONSOLE, wait_until};
 
 /// The kernel hands words that it does not know to init, as its environment. A tmpfs would limit the
 /// root to half of the memory that is free while the initramfs is unpacked.
@@ -53,7 +49,7 @@ impl Lab {
              {console} -qmp unix:{stem}.qmp,server=on,wait=off"
         )
         };
-        let for_init = if options.foreign { " FOREIGN=1" } else { "" };
+        let for_init = if options.foreign || options.switched { " FOREIGN=1" } else { "" };
         self.launch(
             guest,
             host,
@@ -78,10 +74,11 @@ impl Lab {
             "-netdev tap,id=lab0,ifname={vm}-{place},script={lab}/tap-{CONSOLE},downscript=no
              -device virtio-net-pci,netdev=lab0,mac=52:54:00:00:02:{id:02x},romfile="
         ));
+        let memory = self.plan.options.memory_kib();
         let words = format!(
             "qemu-system-x86_64 -name {process} -nodefaults -no-user-config -display none -serial stdio
-             -accel tcg -M q35,memory-backend=ram -m {MEMORY_KIB}K,slots=2,maxmem=1G
-             -object memory-backend-memfd,id=ram,size={MEMORY_KIB}K,share=on
+             -accel tcg -M q35,memory-backend=ram -m {memory}K,slots=2,maxmem=2G
+             -object memory-backend-memfd,id=ram,size={memory}K,share=on
              -kernel {lab}/vmlinuz -initrd {lab}/initramfs {devices}
              -drive if=none,id=disk,format=raw,readonly=on,file={lab}/disk -device virtio-blk-pci,drive=disk
              -qmp unix:{},server=on,wait=off",
@@ -103,8 +100,13 @@ impl Lab {
         let argv: Vec<&str> = priority.chain(argv.iter().map(AsRef::as_ref)).collect();
         self.start(&process, place, &argv)?;
         wait_until(&format!("{process} has opened its sockets"), 30, || {
-            self.require_running(&process)?;
-            Ok(monitor.exists().then_some(()))
+            // The file is there a moment before its socket listens, which this flag says.
+            let sockets =
+                fs::read_to_string(format!("/proc/{}/net/unix", self.require_running(&process)?));
+            let is_it = |line: &str| {
+                line.contains(" 00010000 ") && line.ends_with(&*monitor.to_string_lossy())
+            };
+            Ok(sockets.unwrap_or_default().lines().any(is_it).then_some(()))
         })
     }
 }

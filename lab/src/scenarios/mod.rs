@@ -5,10 +5,13 @@ mod books;
 mod controller_failover;
 pub mod demo;
 mod east_west;
+mod ensemble;
 mod faults;
+mod firewall;
 mod graft;
 mod libvirt;
 mod linux_srv6;
+mod router;
 mod shuttle;
 mod site_cuts;
 pub mod sites;
@@ -39,6 +42,10 @@ pub const ALL: &[Scenario] = &[
     graft::SCENARIO,
     sites::SCENARIO,
     site_cuts::SCENARIO,
+    ensemble::SCENARIO,
+    firewall::SCENARIO,
+    router::SCENARIO,
+    router::WITH_TABLE,
     shuttle::SCENARIO,
     faults::SCENARIO,
 ];
@@ -130,6 +137,9 @@ pub struct Outcome {
     pub upgrades: Vec<upgrade::Upgraded>,
     pub routers: Vec<graft::Witnessed>,
     pub redirections: Vec<sites::Redirection>,
+    pub controllers: Vec<crate::switches::Account>,
+    pub neighbours: Vec<crate::routers::Account>,
+    pub pauses: Vec<router::Pause>,
     pub daemons: Vec<books::Growth>,
     /// The promises that did not hold.
     pub broken: Vec<String>,
@@ -191,6 +201,10 @@ impl Outcome {
 
     /// Segue's own counters must add up, and they explain a loss if they know of it.
     fn audit(&mut self, lab: &Lab) -> anyhow::Result<()> {
+        self.audit_excusing(lab, &[])
+    }
+
+    fn audit_excusing(&mut self, lab: &Lab, excused: &[&str]) -> anyhow::Result<()> {
         for node in &lab.plan.nodes {
             let report = lab.report(node.name.as_str())?;
             self.require(
@@ -199,7 +213,10 @@ impl Outcome {
             );
             // Only what stays on a guest's link, and late end markers, may be dropped.
             let is_loss = |(_, reason, _): &(_, &str, _)| {
-                !["not-for-router", "stale-answer", "stray-marker"].contains(reason)
+                !["not-for-router", "stale-answer", "stray-marker"]
+                    .iter()
+                    .chain(excused)
+                    .any(|it| it == reason)
             };
             for (_, reason, count) in report.all_drops().filter(is_loss) {
                 self.broken.push(format!("{} dropped {count}: {reason}", node.name));

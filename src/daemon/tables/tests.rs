@@ -69,13 +69,13 @@ fn what_is_noted_after_a_line_that_broke_off_is_read_back_and_a_new_snapshot_rep
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, [&format_1()[..], b"0123"].concat()).unwrap();
     let (mut tables, _, before) = open(file.path());
-    tables.note(&before[4]);
+    tables.note(&before[4], None, Vec::new);
     assert_eq!(open(file.path()).2.len(), before.len() + 1);
-    tables.note(&before[1]);
+    tables.note(&before[1], None, Vec::new);
     assert_eq!(open(file.path()).2, [0, 1, 5].map(|index| before[index].clone()));
     assert_eq!(
         std::iter::repeat_with(|| {
-            tables.note(&before[2]);
+            tables.note(&before[2], None, Vec::new);
             tables.takes_snapshot()
         })
         .position(|due| due),

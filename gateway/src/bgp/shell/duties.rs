@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{anyhow, ensure};
 use segue_api::{
-    MoveId, Name,
+    CANCELLED, MoveId, Name,
     bgp::{Assignment, Duty, GraftState, MAX_SESSIONS, Session},
     link::ToController,
 };
@@ -17,7 +17,6 @@ use crate::bgp::{speaker::Standing, wire::CeaseError};
 
 /// How long frames for a session that has left are still taken.
 const RELAY: Duration = Duration::from_secs(2);
-const CANCELLED: &str = "the move was cancelled";
 
 /// Whether a connection made under one of these is good under the other.
 fn is_same_connection(one: &Session, other: &Session) -> bool {

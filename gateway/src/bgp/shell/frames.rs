@@ -10,7 +10,8 @@ use segue_forwarder::ethernet;
 pub const SHORTEST: usize = 42;
 
 fn arp_request(Mac(mac): Mac, sender: Ipv4Addr, target: Ipv4Addr) -> Vec<u8> {
-    let head = [&[0xff; 6][..], &mac, &ethernet::ARP, &[0, 1, 8, 0, 6, 4, 0, 1], &mac].concat();
+    let head =
+        [&[0xff; 6][..], &mac, &ethernet::ARP, &ethernet::ARP_FOR_IPV4, &[0, 1], &mac].concat();
     [&head[..], &sender.octets(), &[0; 6], &target.octets(), &[0; 18]].concat()
 }
 

@@ -8,7 +8,10 @@ use std::{
 };
 
 use segue_api::{Mac, Packets};
-use segue_forwarder::kernel::Tap;
+use segue_forwarder::{
+    kernel::Tap,
+    srv6::{Hold, HoldMemory, Millis},
+};
 
 use super::{
     frames,
@@ -18,7 +21,7 @@ use super::{
 /// Two gateways that both claim a session must not answer each other for ever.
 const DEFEND_INTERVAL: Duration = Duration::from_millis(100);
 /// Far more than TCP sends without an acknowledgement at these buffer sizes.
-const MAX_HELD: u64 = 1024;
+const MAX_HELD: usize = 1024;
 /// The most frames that go each way in one turn.
 const BURST: usize = 256;
 /// A frame that the kernel has merged, with its headers.
@@ -40,7 +43,8 @@ pub struct Link {
     pub mac: Mac,
     addresses: Vec<IpAddr>,
     gate: Gate,
-    held: Vec<Vec<u8>>,
+    held: Hold,
+    memory: HoldMemory,
     /// Since the gate was last shut.
     pub packets: Packets,
     /// When a frame last came from another station with this MAC.
@@ -53,9 +57,22 @@ pub struct Link {
 
 impl Link {
     pub fn new(tap: Tap, mac: Mac, addresses: &[IpAddr], gate: Gate) -> Self {
-        let (held, packets, twin_heard, announced, is_broken) = Default::default();
+        let (held, memory) = (Hold::new(MAX_HELD), HoldMemory::new(MAX_HELD * MAX_FRAME));
+        let (packets, twin_heard, announced, is_broken) = Default::default();
         let (addresses, buffer) = (addresses.to_vec(), vec![0; MAX_FRAME]);
-        Self { tap, mac, addresses, gate, held, packets, twin_heard, announced, is_broken, buffer }
+        Self {
+            tap,
+            mac,
+            addresses,
+            gate,
+            held,
+            memory,
+            packets,
+            twin_heard,
+            announced,
+            is_broken,
+            buffer,
+        }
     }
 
     pub fn gate(&self) -> Gate {
@@ -64,12 +81,15 @@ impl Link {
 
     pub fn set_gate(&mut self, gate: Gate) {
         self.gate = gate;
-        if gate == Gate::Shut {
-            (self.packets, self.held) = Default::default();
+        while let Some(mut frame) = self.held.front().map(|(frame, _)| frame.to_vec()) {
+            self.held.pop(&mut self.memory);
+            if gate != Gate::Shut {
+                self.packets.released += 1;
+                self.pass(&mut frame);
+            }
         }
-        for mut frame in std::mem::take(&mut self.held) {
-            self.packets.released += 1;
-            self.pass(&mut frame);
+        if gate == Gate::Shut {
+            self.packets = Packets::default();
         }
     }
 
@@ -124,11 +144,11 @@ impl Link {
             } else if self.gate == Gate::Probing || !frames::is_for(frame, &self.addresses) {
             } else if self.gate == Gate::Open {
                 self.pass(&mut buffer[..len]);
-            } else if is_unicast && self.packets.held == MAX_HELD {
-                self.packets.dropped += 1;
             } else if is_unicast {
-                self.packets.held += 1;
-                self.held.push(buffer[..len].to_vec());
+                match self.held.push(&buffer[..len], Millis::default(), &mut self.memory) {
+                    Ok(()) => self.packets.held += 1,
+                    Err(_) => self.packets.dropped += 1,
+                }
             }
         }
         self.buffer = buffer;

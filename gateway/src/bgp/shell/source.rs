@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
 use segue_api::{
-    Mac, Mode, MoveId, Progress,
-    bgp::{GraftFigures, GraftState, Invitation},
+    Invitation, Mac, Mode, MoveId, Progress,
+    bgp::{GraftFigures, GraftState},
 };
 use segue_forwarder::kernel::tcp::TcpState;
 

@@ -2,15 +2,12 @@
 //! taking that is the last step, and a failure at any earlier one is unseen by the peer.
 
 use std::{
-    net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6},
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, bail, ensure};
-use segue_api::{
-    MoveId,
-    bgp::{GraftState, Invitation},
-};
+use segue_api::{Invitation, MoveId, bgp::GraftState};
 use segue_forwarder::kernel::tcp::TcpState;
 use socket2::Socket;
 
@@ -65,12 +62,10 @@ impl Target {
             .bind(&anywhere.into())
             .and_then(|()| listener.listen(1))
             .context("cannot listen")?;
-        let (port, mut token) =
-            (listener.local_addr()?.as_socket().map_or(0, |it| it.port()), [0; 16]);
-        rustix::rand::getrandom(&mut token, rustix::rand::GetRandomFlags::empty())?;
+        let port = listener.local_addr()?.as_socket().map_or(0, |it| it.port());
         let target = Self {
             id,
-            invitation: Invitation { address: SocketAddrV6::new(address, port, 0, 0), token },
+            invitation: Invitation::new(address, port)?,
             listener: Some(listener),
             channel: None,
             stage: Stage::Greeting,
@@ -166,7 +161,7 @@ impl Target {
     ) -> anyhow::Result<()> {
         match (self.stage, item) {
             (Stage::Greeting, Item::Note(Note::Hello { format, token, router_id })) => {
-                ensure!(token == self.invitation.token, "somebody else connected");
+                ensure!(self.invitation.admits(token), "somebody else connected");
                 ensure!(
                     format == FORMAT,
                     "the source writes format {format}; upgrade this gateway"

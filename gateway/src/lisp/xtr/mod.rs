@@ -246,8 +246,5 @@ impl Xtr {
 
 /// A Map-Reply is believed on its nonce alone, so that must not be guessed.
 fn random_nonce() -> u64 {
-    let mut bytes = [0; 8];
-    rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty())
-        .expect("a short read of random bytes does not fail");
-    u64::from_ne_bytes(bytes)
+    u64::from_ne_bytes(segue_api::random().expect("a short read of random bytes does not fail"))
 }

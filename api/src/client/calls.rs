@@ -1,0 +1,196 @@
+//! One call for each route.
+
+use std::{net::IpAddr, time::Instant};
+
+use http_body_util::BodyExt;
+use hyper::Method;
+
+use super::{Client, ClientError, FAILOVER, NewVm, POLL_INTERVAL, Result};
+use crate::{
+    Declaration, Differences, DrainPlan, Event, Move, MoveId, MoveRequest, Name, Network,
+    NodeStatus, VmStatus,
+    bgp::{BgpReport, GraftRequest, RouteQuery, RouteReport, SessionStatus},
+    lisp::LispReport,
+    report::{LocationReport, Report, Upgrade},
+    routers::{DataPlaneReport, NewRouter, RouterChange, RouterStatus},
+    sites::SiteStatus,
+    switches::{NetworkMoveRequest, NetworkPlan, SwitchStatus},
+};
+
+impl Client {
+    pub async fn nodes(&self) -> Result<Vec<NodeStatus>> {
+        self.get("/v1/nodes").await
+    }
+
+    pub async fn remove_node(&self, name: &Name) -> Result<NodeStatus> {
+        self.call(Method::DELETE, &format!("/v1/nodes/{name}"), Vec::new()).await
+    }
+
+    pub async fn drain_plan(&self, host: &Name) -> Result<DrainPlan> {
+        self.get(&format!("/v1/nodes/{host}/drain-plan")).await
+    }
+
+    pub async fn vms(&self) -> Result<Vec<VmStatus>> {
+        self.get("/v1/vms").await
+    }
+
+    pub async fn vm(&self, name: &Name) -> Result<VmStatus> {
+        self.get(&format!("/v1/vms/{name}")).await
+    }
+
+    /// Returns once the VM is stored, and its location, if it has one, is in force.
+    pub async fn add_vm(&self, new: &NewVm) -> Result<VmStatus> {
+        self.call(Method::POST, "/v1/vms", serde_json::to_vec(new)?).await
+    }
+
+    pub async fn remove_vm(&self, name: &Name) -> Result<VmStatus> {
+        self.call(Method::DELETE, &format!("/v1/vms/{name}"), Vec::new()).await
+    }
+
+    pub async fn networks(&self) -> Result<Vec<Network>> {
+        self.get("/v1/networks").await
+    }
+
+    pub async fn remove_network(&self, name: &Name) -> Result<Network> {
+        self.call(Method::DELETE, &format!("/v1/networks/{name}"), Vec::new()).await
+    }
+
+    pub async fn switches(&self) -> Result<Vec<SwitchStatus>> {
+        self.get("/v1/switches").await
+    }
+
+    pub async fn plan_network_move(&self, request: &NetworkMoveRequest) -> Result<NetworkPlan> {
+        self.post("/v1/network-plans", request).await
+    }
+
+    pub async fn start_network_move(&self, request: &NetworkMoveRequest) -> Result<Move> {
+        self.post("/v1/network-moves", request).await
+    }
+
+    pub async fn routers(&self) -> Result<Vec<RouterStatus>> {
+        self.get("/v1/routers").await
+    }
+
+    pub async fn router(&self, name: &Name) -> Result<RouterStatus> {
+        self.get(&format!("/v1/routers/{name}")).await
+    }
+
+    pub async fn add_router(&self, new: &NewRouter) -> Result<RouterStatus> {
+        self.post("/v1/routers", new).await
+    }
+
+    pub async fn change_router(&self, name: &Name, change: &RouterChange) -> Result<RouterStatus> {
+        self.call(Method::PATCH, &format!("/v1/routers/{name}"), serde_json::to_vec(change)?).await
+    }
+
+    pub async fn remove_router(&self, name: &Name) -> Result<RouterStatus> {
+        self.call(Method::DELETE, &format!("/v1/routers/{name}"), Vec::new()).await
+    }
+
+    pub async fn consolidation_plan(&self) -> Result<DrainPlan> {
+        self.get("/v1/consolidation-plan").await
+    }
+
+    /// A host's data planes, each with its route to `address`.
+    pub async fn data_planes(&self, address: Option<IpAddr>) -> Result<Vec<DataPlaneReport>> {
+        self.post("/v1/data-planes", &address).await
+    }
+
+    pub async fn apply(&self, declaration: &Declaration) -> Result<Differences> {
+        self.post("/v1/apply", declaration).await
+    }
+
+    /// Oldest first.
+    pub async fn moves(&self) -> Result<Vec<Move>> {
+        self.get("/v1/moves").await
+    }
+
+    pub async fn start_move(&self, request: &MoveRequest) -> Result<Move> {
+        self.call(Method::POST, "/v1/moves", serde_json::to_vec(request)?).await
+    }
+
+    pub async fn sessions(&self) -> Result<Vec<SessionStatus>> {
+        self.get("/v1/sessions").await
+    }
+
+    pub async fn sites(&self) -> Result<Vec<SiteStatus>> {
+        self.get("/v1/sites").await
+    }
+
+    pub async fn start_graft(&self, request: &GraftRequest) -> Result<Move> {
+        self.post("/v1/grafts", request).await
+    }
+
+    pub async fn cancel_move(&self, id: MoveId) -> Result<Move> {
+        self.call(Method::DELETE, &format!("/v1/moves/{}", id.0), Vec::new()).await
+    }
+
+    /// Waits for a move to complete or fail, through a change of controller if need be, and shows
+    /// `watch` its record meanwhile.
+    pub async fn follow_move(&self, id: MoveId, mut watch: impl FnMut(&Move)) -> Result<Move> {
+        let mut heard = Instant::now();
+        loop {
+            match self.get::<Move>(&format!("/v1/moves/{}", id.0)).await {
+                Ok(record) if record.phase.is_final() => return Ok(record),
+                Ok(record) => {
+                    watch(&record);
+                    heard = Instant::now();
+                }
+                Err(ClientError::Unreachable(_) | ClientError::Http(_))
+                    if heard.elapsed() < FAILOVER => {}
+                Err(error) => return Err(error),
+            }
+            tokio::time::sleep(POLL_INTERVAL).await;
+        }
+    }
+
+    /// Shows `watch` each event, until it returns false or the stream ends.
+    pub async fn events(&self, mut watch: impl FnMut(Event) -> bool) -> Result<()> {
+        let mut body = self.send(Method::GET, "/v1/events", Vec::new(), None).await?.into_body();
+        let mut pending = Vec::new();
+        while let Some(Ok(frame)) = body.frame().await {
+            pending.extend(frame.into_data().unwrap_or_default());
+            while let Some(end) = pending.iter().position(|&byte| byte == b'\n') {
+                let line: Vec<u8> = pending.drain(..=end).collect();
+                if let Some(data) = line.strip_prefix(b"data:")
+                    && !watch(serde_json::from_slice(data)?)
+                {
+                    return Ok(());
+                }
+            }
+        }
+        Err(ClientError::Refused("the controller ended the event stream".into()))
+    }
+
+    /// A forwarder's counters.
+    pub async fn report(&self) -> Result<Report> {
+        self.get("/v1/report").await
+    }
+
+    pub async fn locations(&self) -> Result<Vec<LocationReport>> {
+        self.get("/v1/locations").await
+    }
+
+    /// A gateway's BGP sessions.
+    pub async fn bgp(&self) -> Result<BgpReport> {
+        self.get("/v1/bgp").await
+    }
+
+    pub async fn lisp(&self) -> Result<LispReport> {
+        self.get("/v1/lisp").await
+    }
+
+    pub async fn routes(&self, query: &RouteQuery) -> Result<Vec<RouteReport>> {
+        self.post("/v1/bgp/routes", query).await
+    }
+
+    /// Has a forwarder read its configuration file again.
+    pub async fn reload(&self) -> Result<()> {
+        self.post("/v1/reload", &()).await
+    }
+
+    /// Has a forwarder hand over to the program on disk.
+    pub async fn upgrade(&self) -> Result<Upgrade> {
+        self.post("/v1/upgrade", &()).await
+    }
+}

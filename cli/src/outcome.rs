@@ -1,0 +1,101 @@
+//! What `segue lab run` prints: a table for each kind of thing that the scenario has counted.
+
+use segue_lab::{
+    scenarios::{Outcome, StreamOutcome, sites::Signal},
+    traffic::Tally,
+};
+
+use crate::output::{row, table};
+
+pub fn tables(outcome: &Outcome) -> String {
+    let rows = outcome.flows.iter().map(|flow| {
+        let Tally { sent, lost, duplicated, reordered, corrupted, .. } = flow.tally;
+        row![flow.name, flow.packets_per_second, sent, lost, duplicated, reordered, corrupted]
+    });
+    let flows =
+        table(["flow", "packets/s", "sent", "lost", "duplicated", "reordered", "corrupted"], rows);
+    let rows = outcome.tcp.iter().map(|StreamOutcome { name, transfer }| {
+        row![name, transfer.bytes, if transfer.is_whole() { "the same" } else { "DIFFERENT" }]
+    });
+    let tcp = table(["TCP", "bytes each way", "SHA-256"], rows);
+    let rows =
+        outcome.refused.iter().map(|it| row![it.name, it.sent, it.arrived, it.dropped, it.reason]);
+    let refused = table(["offence", "sent", "arrived", "dropped", "as"], rows);
+    let rows = outcome.upgrades.iter().map(|it| {
+        row![it.node, it.when, it.upgrade.held, format!("{:.1} ms", it.upgrade.gap_us as f64 / 1e3)]
+    });
+    let upgrades = table(["upgraded", "when", "packets held", "gap"], rows);
+    let rows = outcome.daemons.iter().map(|it| {
+        row![
+            it.daemon,
+            it.before.descriptors,
+            it.after.descriptors,
+            it.before.memory_kib,
+            it.after.memory_kib
+        ]
+    });
+    let daemons = table(["daemon", "descriptors", "at the end", "KiB", "at the end"], rows);
+    let rows = (outcome.routers.iter())
+        .map(|it| row![it.router, it.drops, it.updates, it.internal_updates, it.routes, it.stale]);
+    let routers =
+        table(["peer", "went down", "updates at rest", "over iBGP", "routes", "stale"], rows);
+    let rows = outcome.redirections.iter().map(|it| {
+        let signal =
+            if it.signal == Signal::Smr { "Solicit-Map-Request" } else { "Change Priority" };
+        let [away, outage, convergence, longest] =
+            [it.round_trip_ms, it.outage_ms, it.convergence_ms, it.longest_round_trip_ms]
+                .map(|ms| format!("{ms} ms"));
+        row![it.mode, signal, away, it.tally.lost, it.tally.reordered, outage, convergence, longest]
+    });
+    let redirections = table(
+        [
+            "mode",
+            "client told by",
+            "away",
+            "lost",
+            "reordered",
+            "outage",
+            "convergence",
+            "longest trip",
+        ],
+        rows,
+    );
+    let rows = outcome.controllers.iter().map(|it| {
+        row![it.name, it.rule_changes, it.packet_ins, it.reconnects, it.port_events, it.blacklisted]
+    });
+    let controllers = table(
+        ["os-ken", "rule changes", "packet-ins", "reconnects", "port events", "blacklisted"],
+        rows,
+    );
+    let rows = outcome
+        .neighbours
+        .iter()
+        .map(|it| row![it.name, it.ospf_state_changes, it.bgp_drops, it.flooded, it.retransmitted]);
+    let neighbours = table(
+        ["neighbour", "OSPF state changes", "BGP drops", "updates flooded", "retransmitted"],
+        rows,
+    );
+    let rows = outcome.pauses.iter().map(|it| {
+        row![
+            if it.forwarded_in_guest { "the guest" } else { "the data plane" },
+            format!("{} ms", it.watched_ms),
+            it.delivered
+        ]
+    });
+    let pauses = table(["forwarding in", "pause watched", "datagrams through"], rows);
+    let tables = [
+        flows,
+        tcp,
+        refused,
+        upgrades,
+        routers,
+        redirections,
+        controllers,
+        neighbours,
+        pauses,
+        daemons,
+    ]
+    .into_iter()
+    .filter(|table| table.lines().count() > 1);
+    tables.collect::<Vec<_>>().join("\n\n")
+}

@@ -1,0 +1,66 @@
+use super::*;
+
+#[test]
+fn a_router_forwards_through_its_moves_and_inside_its_guest_it_would_pause() {
+    let (kept, outcome) = run("router");
+    assert!(kept && outcome["lost"] == 0 && outcome["duplicated"] == 0, "{outcome}");
+    let [ours, control] = [0, 1].map(|index| &outcome["pauses"][index]["delivered"]);
+    assert!(ours.as_u64() > Some(0) && control == 0, "{outcome}");
+}
+
+mod soak {
+    use segue_lab::{routers::EAST, traffic::Family, wait_until};
+
+    use super::*;
+
+    #[test]
+    fn a_router_outlives_an_upgrade_a_crash_a_new_link_and_a_drain() {
+        let lab = up(Options::router());
+        lab.start_routing(0).unwrap();
+        let east = EAST.loopback(Family::V4);
+        let is_whole_across = |event: &dyn Fn()| {
+            let flow = lab.udp_to("west", ("east", east), 200).unwrap();
+            let_traffic_flow();
+            event();
+            let_traffic_flow();
+            let tally = flow.finish().unwrap();
+            assert!(tally.is_whole() && tally.sent > 0, "{tally:?}");
+        };
+        is_whole_across(&|| {
+            ["host1", "gw1"].into_iter().for_each(|it| drop(lab.upgrade(it).unwrap()))
+        });
+
+        // A host that has lost its table makes FRR give it again.
+        lab.start_node("host1").unwrap();
+        lab.await_route("host1", east, EAST).unwrap();
+        wait_until("the data plane forwards", 60, || {
+            lab.shell("west", &format!("ping -c 1 -W 1 {east}")).ok();
+            Ok(lab.data_plane("host1", None)?.filter(|it| it.forwarded > 0))
+        })
+        .unwrap();
+
+        // East is plugged into another node.
+        let mover = format!("ip link set east netns {}", lab.pid("gw1.anchor").unwrap().unwrap());
+        lab.sh("host3", &mover);
+        lab.sh("gw1", "ip link set east up");
+        assert!(lab.sh("controller", "segue router link r1 11 gw1:east").contains("gw1:east"));
+        lab.await_neighbours("host1").unwrap();
+        let trace = lab.sh("west", &format!("traceroute -n -q 1 {east}"));
+        assert!(trace.contains(" 1  10.0.10.1") && trace.contains(" 2  10.0.255.11"), "{trace}");
+
+        is_whole_across(&|| drop(lab.sh("controller", "segue drain host1")));
+        assert!(
+            lab.data_plane("host1", None).unwrap().is_none()
+                && lab.router().unwrap().data_planes.len() == 1
+        );
+        let plan = lab.sh("controller", "segue consolidate --apply");
+        assert!(!plan.contains("r1"), "it is alone: {plan}");
+        assert!(lab.sh("controller", "segue router remove r1").contains("Removed"));
+    }
+
+    #[test]
+    fn a_router_that_forwards_in_its_guest_without_the_hold_loses_packets() {
+        let (kept, control) = run("router --moves 1 --mode no-buffer");
+        assert!(!kept && control["lost"].as_u64() > Some(0), "{control}");
+    }
+}

@@ -1,0 +1,249 @@
+//! Moving a network: clone its switches, move its VMs, and delete the clones that are left empty.
+//!
+//! Each VM's move is an ordinary one, and the network works wherever its VMs are. So after a
+//! failure nothing is undone: the moves under way end, and no further one begins.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    time::Duration,
+};
+
+use segue_api::{
+    Event, Location, Mode, Move, MoveId, MoveRequest, Name, Phase, Role, Subject,
+    link::clones::Jack,
+    switches::{NetworkMoveRequest, NetworkPlan, NetworkStep},
+};
+
+use super::{
+    Error, Fleet, Key,
+    drain::choose,
+    ordering,
+    records::{CANCELLED, PATIENCE},
+    switches::jack,
+};
+
+const MAX_VMS: usize = 256;
+const MAX_PARALLEL: u32 = 16;
+const CLONE_PATIENCE: Duration = Duration::from_secs(30);
+
+/// Bytes from port to port.
+pub type Traffic = HashMap<[Jack; 2], u64>;
+
+fn steps(record: &Move) -> &[NetworkStep] {
+    record.plan.as_ref().map_or(&[], |plan| &plan.steps)
+}
+
+impl Fleet {
+    /// VMs that are on one of the hosts stay, and those that share a host go together where they fit.
+    /// `traffic` is that of one second.
+    pub fn plan_network_move(
+        &self,
+        request: &NetworkMoveRequest,
+        traffic: &Traffic,
+    ) -> Result<NetworkPlan, Error> {
+        let &NetworkMoveRequest { network: ref name, ref to, parallel } = request;
+        let missing = || Error::NotFound(format!("there is no network called {name}"));
+        let network = self
+            .networks
+            .get(name)
+            .filter(|it| it.id != segue_api::NetworkId::ROUTERS)
+            .ok_or_else(missing)?;
+        if to.is_empty() || !(1..=MAX_PARALLEL).contains(&parallel) {
+            return Err(Error::Invalid(format!(
+                "a network moves to one host or more, 1 to {MAX_PARALLEL} VMs at once"
+            )));
+        } else if let Some(record) = self.network_moves.get(name) {
+            return Err(Error::Conflict(format!(
+                "{name} is moving; wait for move {} to end, or cancel it",
+                record.id.0
+            )));
+        }
+        to.iter().try_for_each(|host| self.require(Role::Host, host))?;
+        let all = self.vms.values().filter(|vm| vm.stored.vm.network == *name);
+        let mut members: Vec<_> =
+            all.filter(|vm| vm.stored.location.is_some() && !vm.stored.is_away()).collect();
+        if members.len() > MAX_VMS {
+            return Err(Error::Conflict(format!(
+                "{name} has more than the {MAX_VMS} VMs that can move together"
+            )));
+        }
+        members.sort_by_key(|vm| (vm.stored.vm.group.is_none(), &vm.stored.vm.name));
+        let homes =
+            members.iter().map(|vm| self.resting_place(vm)).collect::<Result<Vec<_>, _>>()?;
+
+        let (mut loads, mut followed, mut ways) =
+            (self.loads(|host| to.contains(host)), BTreeMap::new(), Vec::new());
+        for (tracked, home) in members.iter().zip(&homes) {
+            let destination = match to.contains(home) {
+                true => home,
+                false => {
+                    self.require(Role::Host, home)?;
+                    let chosen = choose(
+                        &mut loads,
+                        self.demand(&tracked.stored.vm),
+                        followed.get(home).copied(),
+                    )?;
+                    followed.insert(home, chosen);
+                    chosen
+                }
+            };
+            ways.push([home, destination]);
+        }
+        let jacks = members
+            .iter()
+            .map(|vm| jack(network.topology.as_deref()?, vm.stored.vm.port.as_ref()?));
+        let jacks: Vec<_> = jacks.collect();
+        let sent = |from: Option<Jack>, to: Option<Jack>| {
+            traffic.get(&[from?, to?]).map(|&bytes| bytes.min(1 << 36))
+        };
+        let row = |&one| {
+            jacks
+                .iter()
+                .map(|&other| sent(one, other).into_iter().chain(sent(other, one)).sum())
+                .collect()
+        };
+        let rates: Vec<_> = jacks.iter().map(row).collect();
+        let steps = ordering::order(&ways, &rates).into_iter().map(|(index, crossing)| {
+            let (vm, [from, to]) =
+                (members[index].stored.vm.name.clone(), ways[index].map(Name::clone));
+            NetworkStep { vm, from, to, crossing, id: None, moved: false }
+        });
+        Ok(NetworkPlan { steps: steps.collect(), parallel })
+    }
+
+    pub fn start_network_move(
+        &mut self,
+        request: &NetworkMoveRequest,
+        traffic: &Traffic,
+    ) -> Result<Move, Error> {
+        let (plan, name) = (self.plan_network_move(request, traffic)?, &request.network);
+        let Some(NetworkStep { from, to, .. }) = plan.steps.first().cloned() else {
+            return Err(Error::Conflict(format!("{name} has no running VM on any other host")));
+        };
+        let (id, subject) = (MoveId(self.next_revision().0), Subject::Network(name.clone()));
+        let mut record =
+            Move { plan: Some(plan), ..Move::new(id, subject, from, to, Mode::ZeroLoss) };
+        self.enter_phase(&mut record, Phase::Preparing);
+        self.keep_network_move(record.clone());
+        Ok(record)
+    }
+
+    fn keep_network_move(&mut self, record: Move) {
+        let name = record.subject.name().clone();
+        self.dirty.insert(Key::NetworkMove(name.clone()));
+        self.review(&name);
+        self.stirred.insert(name.clone());
+        self.network_moves.insert(name, record);
+    }
+
+    pub(super) fn cancel_network_move(&mut self, id: MoveId) {
+        let Some(mut record) = self.network_moves.values().find(|it| it.id == id).cloned() else {
+            return;
+        };
+        if steps(&record).iter().any(|step| step.id.is_none()) {
+            record.error.get_or_insert(CANCELLED.into());
+        }
+        steps(&record).iter().filter_map(|step| step.id).for_each(|id| self.cancel_migration(id));
+        self.keep_network_move(record);
+    }
+
+    /// The hosts that are to have clones before they have VMs.
+    pub(super) fn awaiting_hosts(&self, network: &Name) -> impl Iterator<Item = &Name> {
+        let record = self.network_moves.get(network).filter(|record| record.error.is_none());
+        record.into_iter().flat_map(steps).filter(|step| step.id.is_none()).map(|step| &step.to)
+    }
+
+    pub(super) fn advance_network_move(&mut self, name: &Name) {
+        let Some(before) = self.network_moves.get(name).cloned() else { return };
+        let (mut record, began_us) =
+            (before.clone(), before.phases.last().map_or(0, |it| it.at_us));
+        let ensemble = self.ensemble(name);
+        match record.phase {
+            Phase::Preparing => {
+                let lacks = |host: &&Name| ensemble.is_some_and(|it| !it.is_in_force_on(host));
+                let lacking = self.awaiting_hosts(name).find(lacks).cloned();
+                match &lacking {
+                    None => self.enter_phase(&mut record, Phase::Transferring),
+                    Some(host)
+                        if self.is_away_for(host, PATIENCE)
+                            || self.has_passed(began_us, CLONE_PATIENCE) =>
+                    {
+                        record.error = Some(format!("{host} has made no clone of the switches"))
+                    }
+                    Some(_) => {}
+                }
+            }
+            Phase::Transferring => self.move_vms(&mut record),
+            _ if ensemble.is_some_and(|it| it.has_spare_clones())
+                && !self.has_passed(began_us, PATIENCE) => {}
+            _ => {
+                self.network_moves.remove(name);
+                self.dirty.insert(Key::NetworkMove(name.clone()));
+                return self.close_record(record);
+            }
+        }
+        if record != before {
+            self.keep_network_move(record);
+        }
+    }
+
+    fn move_vms(&mut self, record: &mut Move) {
+        let Some(mut plan) = record.plan.clone() else { return };
+        let mut under_way = 0;
+        for step in plan.steps.iter_mut().filter(|step| !step.moved) {
+            if step.id.is_none() && record.error.is_none() && under_way < plan.parallel {
+                match self.begin_step(step) {
+                    Ok(id) => step.id = id,
+                    Err(error) => record.error = Some(format!("{}: {error}", step.vm)),
+                }
+                // One that has to wait keeps its turn.
+                under_way += u32::from(step.id.is_none());
+            }
+            match step.id.map(|id| self.record(id)) {
+                None => {}
+                Some(Ok(own)) if !own.phase.is_final() => under_way += 1,
+                Some(Ok(Move { error: None, packets, pause_ms, .. })) => {
+                    (step.moved, record.packets) = (true, record.packets.plus(packets));
+                    record.pause_ms = record.pause_ms.max(pause_ms);
+                }
+                Some(own) => {
+                    let why = own
+                        .map_or_else(|error| error.to_string(), |it| it.error.unwrap_or_default());
+                    record.error.get_or_insert(format!("{}: {why}", step.vm));
+                }
+            }
+        }
+        let is_open = |id| self.record(id).is_ok_and(|own| !own.phase.is_final());
+        let is_over = plan.steps.iter().all(|step| match step.id {
+            Some(id) => !is_open(id),
+            None => record.error.is_some(),
+        });
+        let has_changed = record.plan.replace(plan) != record.plan;
+        if is_over {
+            self.enter_phase(
+                record,
+                if record.error.is_none() { Phase::Committing } else { Phase::Aborting },
+            );
+        } else if has_changed {
+            self.output.events.push(Event::Move(record.clone()));
+        }
+    }
+
+    /// None while one of its hosts is away for a moment, as all are when a controller starts.
+    fn begin_step(
+        &mut self,
+        NetworkStep { vm, to, .. }: &NetworkStep,
+    ) -> Result<Option<MoveId>, Error> {
+        let home = self.tracked(vm)?.stored.location.as_ref().map(Location::last_host);
+        if home
+            .into_iter()
+            .chain([to])
+            .any(|host| !self.is_connected(host) && !self.is_away_for(host, PATIENCE))
+        {
+            return Ok(None);
+        }
+        let (vm, to) = (vm.clone(), to.clone());
+        let request = MoveRequest { vm, to, site: None, mode: Mode::ZeroLoss, prepare_only: false };
+        self.start_move(request).map(|own| Some(own.id))
+    }
+}

@@ -1,0 +1,64 @@
+//! The routes about virtual routers.
+
+use axum::{
+    Json,
+    body::Bytes,
+    extract::{Path, State},
+};
+use segue_api::{
+    Name,
+    client::Refusal,
+    routers::{NewRouter, RouterChange, RouterStatus},
+};
+
+use super::api::{Answer, name, parse};
+use crate::shell::Shell;
+
+async fn once_in_force(shell: &Shell, name: &Name) -> Answer<RouterStatus> {
+    shell.until(|fleet| fleet.is_router_in_force(name).then(|| fleet.router(name))).await?.map(Json)
+}
+
+/// List the virtual routers
+#[utoipa::path(get, path = "/v1/routers", responses((status = 200, body = Vec<RouterStatus>), (status = "default", body = Refusal)))]
+pub async fn routers(State(shell): State<Shell>) -> Answer<Vec<RouterStatus>> {
+    shell.read(|fleet| Ok(Json(fleet.routers())))
+}
+
+/// Register a router, and its guest as a VM of the same name
+#[utoipa::path(post, path = "/v1/routers", request_body = NewRouter, responses((status = 200, body = RouterStatus), (status = "default", body = Refusal)))]
+pub async fn add_router(State(shell): State<Shell>, body: Bytes) -> Answer<RouterStatus> {
+    let new: NewRouter = parse(&body)?;
+    let name = new.name.clone();
+    shell.change(|fleet| fleet.add_router(new)).await?;
+    once_in_force(&shell, &name).await
+}
+
+/// Show a router
+#[utoipa::path(get, path = "/v1/routers/{name}", params(("name" = String, Path)), responses((status = 200, body = RouterStatus), (status = "default", body = Refusal)))]
+pub async fn router(
+    State(shell): State<Shell>,
+    Path(router): Path<String>,
+) -> Answer<RouterStatus> {
+    shell.read(|fleet| fleet.router(&name(&router)?)).map(Json)
+}
+
+/// Bind a router's interfaces anew, while it runs
+#[utoipa::path(patch, path = "/v1/routers/{name}", params(("name" = String, Path)), request_body = RouterChange, responses((status = 200, body = RouterStatus), (status = "default", body = Refusal)))]
+pub async fn change_router(
+    State(shell): State<Shell>,
+    Path(router): Path<String>,
+    body: Bytes,
+) -> Answer<RouterStatus> {
+    let (name, change) = (name(&router)?, parse(&body)?);
+    shell.change(|fleet| fleet.change_router(&name, change)).await?;
+    once_in_force(&shell, &name).await
+}
+
+/// Remove a router, its links and its VM
+#[utoipa::path(delete, path = "/v1/routers/{name}", params(("name" = String, Path)), responses((status = 200, body = RouterStatus), (status = "default", body = Refusal)))]
+pub async fn remove_router(
+    State(shell): State<Shell>,
+    Path(router): Path<String>,
+) -> Answer<RouterStatus> {
+    shell.change(|fleet| fleet.remove_router(&name(&router)?)).await.map(Json)
+}

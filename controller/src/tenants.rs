@@ -1,0 +1,234 @@
+//! The sockets of OpenFlow connections: those that switches dial, and those that they accept.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    convert::Infallible,
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use anyhow::{Context, bail};
+use segue_api::NetworkId;
+use segue_openflow::{
+    ensemble::{ConnectionId, Sending},
+    wire::{self, HEADER_LEN, kind},
+};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader},
+    net::{TcpListener, TcpStream},
+    sync::mpsc,
+    task::{AbortHandle, JoinSet},
+    time::{sleep, timeout},
+};
+
+use crate::{
+    fleet::{Error, Socket},
+    shell::Shell,
+};
+
+const RETRY: Duration = Duration::from_secs(1);
+/// After this much silence an echo is asked for, and after three times as much the connection ends.
+const QUIET: Duration = Duration::from_secs(5);
+/// For each switch.
+const MAX_ACCEPTED: usize = 8;
+/// With this many bytes unsent, packet-ins are dropped and requests are left unread.
+const BUSY_BYTES: usize = 1 << 20;
+/// For all connections of a network.
+const MAX_UNSENT_BYTES: usize = 64 << 20;
+
+/// The sending end of a connection, which ends when this is dropped.
+pub struct Line {
+    network: NetworkId,
+    sender: mpsc::UnboundedSender<Vec<u8>>,
+    unsent: Arc<AtomicUsize>,
+}
+
+/// What became of something that was to be sent.
+#[derive(PartialEq, Eq)]
+pub enum Sent {
+    Queued,
+    Dropped,
+    HangUp,
+}
+
+impl Line {
+    pub fn send(&self, sending: Sending, all: &HashMap<ConnectionId, Self>) -> Sent {
+        let unsent = self.unsent.load(Relaxed);
+        let others = all.values().filter(|other| other.network == self.network);
+        let is_short =
+            !matches!(&sending, Sending::Bytes(bytes) if unsent + bytes.len() > BUSY_BYTES);
+        let has_room =
+            is_short || others.map(|it| it.unsent.load(Relaxed)).sum::<usize>() < MAX_UNSENT_BYTES;
+        match sending {
+            Sending::PacketIn(_) if unsent > BUSY_BYTES => Sent::Dropped,
+            Sending::Bytes(bytes) | Sending::PacketIn(bytes) if has_room => {
+                self.unsent.fetch_add(bytes.len(), Relaxed);
+                self.sender.send(bytes).map_or(Sent::HangUp, |()| Sent::Queued)
+            }
+            _ => Sent::HangUp,
+        }
+    }
+}
+
+/// Dropping it hangs up on all.
+#[derive(Default)]
+pub struct Tenants {
+    tasks: JoinSet<Infallible>,
+    running: BTreeMap<Socket, AbortHandle>,
+}
+
+impl Tenants {
+    pub fn keep(&mut self, shell: &Shell, sockets: BTreeSet<Socket>) {
+        self.running
+            .extract_if(.., |it, _| !sockets.contains(it))
+            .for_each(|(_, task)| task.abort());
+        while self.tasks.try_join_next().is_some() {}
+        for socket in sockets {
+            let start = || self.tasks.spawn(attend(shell.clone(), socket.clone()));
+            self.running.entry(socket.clone()).or_insert_with(start);
+        }
+    }
+}
+
+async fn attend(shell: Shell, socket: Socket) -> Infallible {
+    let mut last_complaint = String::new();
+    loop {
+        let Err(error) = match socket.dials {
+            true => dial(&shell, &socket, &mut last_complaint).await,
+            false => listen(&shell, &socket).await,
+        };
+        let (Socket { network, switch, address, .. }, complaint) = (&socket, format!("{error:#}"));
+        if complaint != last_complaint {
+            tracing::warn!(%network, switch, %address, "OpenFlow: {complaint}");
+            last_complaint = complaint;
+        }
+        sleep(RETRY).await;
+    }
+}
+
+async fn dial(
+    shell: &Shell,
+    socket: &Socket,
+    last_complaint: &mut String,
+) -> anyhow::Result<Infallible> {
+    let stream = timeout(QUIET, TcpStream::connect(socket.address.0)).await;
+    let stream = stream.unwrap_or(Err(io::ErrorKind::TimedOut.into()));
+    let stream = stream.context("cannot reach the tenant's controller")?;
+    last_complaint.clear();
+    converse(shell.clone(), socket.clone(), stream).await
+}
+
+async fn listen(shell: &Shell, socket: &Socket) -> anyhow::Result<Infallible> {
+    let listener = TcpListener::bind(socket.address.0).await.context("cannot listen")?;
+    let mut connections = JoinSet::new();
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            sleep(RETRY).await;
+            continue;
+        };
+        while connections.try_join_next().is_some() {}
+        if connections.len() < MAX_ACCEPTED {
+            connections.spawn(converse(shell.clone(), socket.clone(), stream));
+        }
+    }
+}
+
+/// Takes the connection out of its ensemble, however it ends.
+struct Parting<'a>(&'a Shell, &'a Socket, ConnectionId);
+
+impl Drop for Parting<'_> {
+    fn drop(&mut self) {
+        let _ = self.0.with(|term| {
+            term.tenants.remove(&self.2);
+            Ok(term.fleet.stir(&self.1.network).map(|ensemble| ensemble.disconnect(self.2)))
+        });
+    }
+}
+
+async fn converse(
+    shell: Shell,
+    socket: Socket,
+    mut stream: TcpStream,
+) -> anyhow::Result<Infallible> {
+    static LAST_ID: AtomicU64 = AtomicU64::new(0);
+    let (id, network) = (ConnectionId(LAST_ID.fetch_add(1, Relaxed)), &socket.network);
+    let ((sender, mut outgoing), unsent) =
+        (mpsc::unbounded_channel(), Arc::<AtomicUsize>::default());
+    let gone = || Error::NotFound("the switch is gone".into());
+    shell.with(|term| {
+        let is_connected =
+            term.fleet.stir(network).is_some_and(|it| it.connect(id, socket.switch, socket.dials));
+        is_connected
+            .then(|| {
+                term.tenants.insert(id, Line { network: socket.id, sender, unsent: unsent.clone() })
+            })
+            .ok_or_else(gone)
+    })?;
+    let _parting = Parting(&shell, &socket, id);
+    stream.set_nodelay(true)?;
+    let (reader, mut writer) = stream.split();
+
+    let read = async {
+        let mut reader = BufReader::new(reader);
+        loop {
+            shell
+                .until(|fleet| {
+                    fleet.ensemble(network).is_none_or(|it| it.has_room_for(id)).then_some(())
+                })
+                .await?;
+            while unsent.load(Relaxed) > BUSY_BYTES {
+                sleep(RETRY / 100).await;
+            }
+            let mut next = std::pin::pin!(read_message(&mut reader));
+            let message = match timeout(QUIET, &mut next).await {
+                Ok(message) => message,
+                Err(_) => {
+                    let probe = Sending::Bytes(wire::message(kind::ECHO_REQUEST, 0, &[]));
+                    shell.with(|term| {
+                        Ok(term.tenants.get(&id).map(|line| line.send(probe, &term.tenants)))
+                    })?;
+                    timeout(2 * QUIET, next)
+                        .await
+                        .ok()
+                        .context("the other end has fallen silent")?
+                }
+            }?;
+            shell.with(|term| {
+                term.fleet
+                    .stir(network)
+                    .map(|it| it.receive_from_tenant(id, message))
+                    .ok_or_else(gone)
+            })?;
+            tokio::task::consume_budget().await;
+        }
+    };
+    let write = async {
+        while let Some(bytes) = outgoing.recv().await {
+            for part in bytes.chunks(BUSY_BYTES) {
+                timeout(3 * QUIET, writer.write_all(part))
+                    .await
+                    .ok()
+                    .context("the other end does not read")??;
+                unsent.fetch_sub(part.len(), Relaxed);
+            }
+        }
+        bail!("the other end does not speak OpenFlow 1.3, or does not keep up")
+    };
+    tokio::select! {
+        result = read => result,
+        result = write => result,
+    }
+}
+
+async fn read_message(reader: &mut (impl AsyncRead + Unpin)) -> anyhow::Result<Vec<u8>> {
+    let mut header = [0; HEADER_LEN];
+    reader.read_exact(&mut header).await.ok().context("the connection was closed")?;
+    let mut message = header.to_vec();
+    message.resize(wire::length(&header).context("a message is shorter than its header")?, 0);
+    reader.read_exact(&mut message[HEADER_LEN..]).await?;
+    Ok(message)
+}

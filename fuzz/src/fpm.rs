@@ -1,0 +1,55 @@
+//! What a router's guest says over FPM. The table that results must forward, and be fit to clone.
+
+use std::time::Instant;
+
+use segue_forwarder::routers::{Hypervisor, MANAGEMENT};
+use segue_testkit::{
+    fpm::*,
+    ip, ip4,
+    packets::{CLIENT, CLIENT_IPV4, frame, udp, udp4},
+    vm,
+};
+
+use crate::{Run, Target};
+
+pub const TARGET: Target = Target { name: "fpm", seeds, start };
+
+fn seeds() -> Vec<Vec<u8>> {
+    let objects = [next_hop(1, 10, "192.168.10.2"), next_hop(2, 11, "fe80::2"), group(3, &[1, 2])];
+    vec![
+        [objects.concat(), via_object("10.0.0.0/8", 3), group(3, &[2]), via_object("::/0", 2)]
+            .concat(),
+        [
+            via("2001:db8::/32", &[(10, "fe80::1", 1), (11, "fe80::2", 9)]),
+            withdraw("2001:db8::/32"),
+        ]
+        .concat(),
+        [connected("10.0.0.0/24", 10), route("0.0.0.0/0", BLACKHOLE, &[])].concat(),
+        via("10.0.0.1/32", &[(10, "192.168.10.2", 255), (11, "192.168.11.2", 1)]),
+    ]
+}
+
+fn start() -> Run {
+    Box::new(|input| {
+        let (mac, now) = (vm(1).mac, Instant::now());
+        let (mut hypervisor, (mut zebra, syn)) = (Hypervisor::new(mac), Zebra::connect(mac, 4000));
+        let mut table = hypervisor.table();
+        // The same bytes also come as a frame, from the guest and from a neighbour.
+        hypervisor.receive(MANAGEMENT, input, false, now);
+        hypervisor.receive(10, input, false, now);
+        for frame in [vec![syn], zebra.say(input)].concat() {
+            hypervisor.receive(MANAGEMENT, &frame, false, now);
+            hypervisor.take_changes().iter().for_each(|change| table.apply(change));
+        }
+        hypervisor.tick(|_| true, now);
+
+        let (snapshot, routes) = hypervisor.snapshot();
+        let clone = Hypervisor::restore(mac, snapshot, &routes, now).unwrap();
+        assert_eq!(clone.fib.digest(), hypervisor.fib.digest());
+        for packet in [udp(CLIENT, ip(1), 0, 100), udp4(CLIENT_IPV4, ip4(1), 0, 100)] {
+            let frame = frame(mac, mac, &packet);
+            assert_eq!(table.decide(&frame, 1500), clone.table().decide(&frame, 1500));
+        }
+        hypervisor.port().is_some()
+    })
+}

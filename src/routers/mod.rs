@@ -1,0 +1,136 @@
+//! Virtual routers. Transit packets are forwarded by a [`Table`] in the graph and never enter the
+//! guest, which gets only what is for the router itself.
+//!
+//! Links are pseudowires: wrapped frames for a [`WireEnd`], in a network of their own. The guest has
+//! one NIC, on which each interface is a VLAN, and is reached by its location like any VM. So the
+//! guest and the data plane need not be on the same host.
+
+mod attachment;
+mod control;
+mod feed;
+mod fib;
+pub mod fpm;
+mod hypervisor;
+mod neighbours;
+mod sockets;
+mod status;
+mod stream;
+mod table;
+mod twin;
+
+use std::net::Ipv6Addr;
+
+use foldhash::HashMap;
+use segue_api::{
+    Mac, NetworkId,
+    link::routers::{RouterId, WireEnd},
+};
+use tokio::sync::mpsc;
+
+pub use self::{
+    attachment::{ATTACHMENTS, Attachment},
+    control::{Legacy, Routers},
+    hypervisor::{Hypervisor, MANAGEMENT},
+    table::Table,
+};
+pub(crate) use self::{neighbours::is_telling, table::Verdict};
+use crate::{
+    graph::DropReason,
+    plane::{Batch, Bucket, Origin},
+    srv6::{Hold, HoldMemory, Millis, Stop},
+};
+
+const QUEUE_BYTES: usize = 32 << 20;
+
+/// A router, the interface that an untagged frame came in by, and the frame.
+pub type Heard = (RouterId, u16, Vec<u8>);
+
+/// What a worker knows of a router that its node has a part in.
+pub struct VirtualRouter {
+    pub mac: Mac,
+    pub home: Stop,
+    /// The node and the end that each interface's frames go to.
+    pub links: HashMap<u16, (Stop, WireEnd)>,
+    pub forwards_in_guest: bool,
+    /// Only where it has a data plane.
+    pub table: Option<Table>,
+    pub usage: Usage,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Usage {
+    pub forwarded: u64,
+    pub bytes: u64,
+    pub to_guest: u64,
+    /// 100 exceptions a second go to the guest, and 1,000 frames about neighbours to the hypervisor.
+    pub exceptions: Bucket<10, 100>,
+    pub lessons: Bucket<1, 1000>,
+}
+
+pub struct Routing {
+    pub routers: HashMap<RouterId, VirtualRouter>,
+    pub guests: HashMap<Mac, RouterId>,
+    pub attachments: Vec<Attachment>,
+    /// An attachment may have frames. Only the first worker reads them.
+    pub is_readable: bool,
+    pub hypervisor: Option<mpsc::Sender<Heard>>,
+    /// What an attachment's frame is read into.
+    scratch: Vec<u8>,
+    /// Frames, each followed by its address: segments, what came after them, and the hypervisor's own.
+    queue: Hold,
+    memory: HoldMemory,
+    /// From attachments; from the hypervisor; and to either.
+    pub received: u64,
+    pub generated: u64,
+    pub sent: u64,
+}
+
+impl Default for Routing {
+    fn default() -> Self {
+        let (routers, guests, attachments, is_readable, hypervisor, received, generated, sent) =
+            Default::default();
+        let (queue, memory) = (Hold::new(usize::MAX), HoldMemory::new(QUEUE_BYTES));
+        Self {
+            routers,
+            guests,
+            attachments,
+            is_readable,
+            hypervisor,
+            scratch: Vec::new(),
+            queue,
+            memory,
+            received,
+            generated,
+            sent,
+        }
+    }
+}
+
+impl Routing {
+    #[inline]
+    pub fn held(&self) -> usize {
+        self.queue.len()
+    }
+
+    /// Queues a frame for `to`, which is a wire's end or a guest's port address.
+    pub fn queue(&mut self, frame: &[u8], to: Ipv6Addr, now: Millis) -> Result<(), DropReason> {
+        self.queue.push(&[frame, &to.octets()].concat(), now, &mut self.memory)
+    }
+
+    /// Pushes up to `room` of those, each wrapped as if from `source`.
+    pub fn release(&mut self, batch: &mut Batch<'_>, room: usize, source: Ipv6Addr) {
+        for _ in 0..room.min(batch.room()) {
+            let Some((frame, &to)) = self.queue.front().and_then(|(it, _)| it.split_last_chunk())
+            else {
+                break;
+            };
+            batch.push(|packet| {
+                (packet.meta_mut().origin, packet.meta_mut().network) =
+                    (Origin::Local, NetworkId::ROUTERS);
+                packet.copy_from(frame)?;
+                crate::srv6::frame::wrap(packet, source, Ipv6Addr::from_octets(to))
+            });
+            self.queue.pop(&mut self.memory);
+        }
+    }
+}

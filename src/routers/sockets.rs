@@ -1,0 +1,102 @@
+//! The sockets of a node's attachments. One follows its interface by name, if that comes late or is
+//! made again.
+
+use std::{collections::BTreeMap, io};
+
+use segue_api::{
+    Locator, Mac,
+    link::routers::{Far, RouterId, RouterView},
+};
+
+use super::{ATTACHMENTS, Attachment};
+use crate::{
+    handover::Fd,
+    kernel::{index_of, listen},
+    plane::Side,
+    worker::{Watch, Worker},
+};
+
+struct Open {
+    index: u32,
+    socket: Fd,
+    watch: Option<Watch>,
+}
+
+/// By router, number and the interface's name.
+#[derive(Default)]
+pub struct Sockets(BTreeMap<(RouterId, u16, String), io::Result<Open>>);
+
+fn open(name: &str, mac: Mac, worker: &Worker) -> io::Result<Open> {
+    let (index, own) = (index_of(name)?, name.to_owned());
+    if worker
+        .call(move |it| it.plane.uplinks.iter().any(|it| it.side == Side::Fabric && it.name == own))
+    {
+        return Err(io::Error::other("it is an uplink to the fabric"));
+    }
+    Ok(Open { index, socket: Fd::new(listen(index, mac)?), watch: None })
+}
+
+fn is_current(name: &str, socket: &io::Result<Open>) -> bool {
+    socket.as_ref().is_ok_and(|open| index_of(name).is_ok_and(|index| index == open.index))
+}
+
+impl Sockets {
+    /// Has those that `views` put on this node open, and wake `worker`.
+    pub fn keep(
+        &mut self,
+        views: &[&RouterView],
+        here: Locator,
+        worker: &Worker,
+    ) -> Vec<Attachment> {
+        let (mut old, mut attachments) = (std::mem::take(&mut self.0), Vec::new());
+        for (view, link) in views.iter().flat_map(|view| std::iter::repeat(view).zip(&view.links)) {
+            let Some(Far::Attachment { node, interface }) = &link.far else { continue };
+            if *node != here {
+                continue;
+            }
+            let (router, number, near) = (view.id, link.number, link.near.into());
+            let kept = old
+                .remove(&(router, number, interface.clone()))
+                .filter(|it| is_current(interface, it));
+            let socket =
+                kept.unwrap_or_else(|| open(interface, view.mac, worker)).and_then(|mut open| {
+                    if open.watch.is_none() {
+                        open.watch = Some(worker.watch(open.socket.clone(), ATTACHMENTS)?);
+                    }
+                    attachments.push(Attachment {
+                        router,
+                        number,
+                        near,
+                        socket: open.socket.clone(),
+                    });
+                    Ok(open)
+                });
+            self.0.insert((router, number, interface.clone()), socket);
+        }
+        attachments
+    }
+
+    pub fn are_amiss(&self) -> bool {
+        self.0.iter().any(|((.., name), socket)| !is_current(name, socket))
+    }
+
+    pub fn problems(&self, router: RouterId) -> impl Iterator<Item = String> {
+        let own = self.0.iter().filter(move |((id, ..), _)| *id == router);
+        own.filter_map(|((.., name), socket)| {
+            Some(format!("cannot attach to {name}: {}", socket.as_ref().err()?))
+        })
+    }
+
+    pub fn bequeath(&self) -> Vec<(RouterId, u16, String, u32, Fd)> {
+        let all =
+            self.0.iter().filter_map(|(key, socket)| Some((key.clone(), socket.as_ref().ok()?)));
+        all.map(|((id, number, name), open)| (id, number, name, open.index, open.socket.clone()))
+            .collect()
+    }
+
+    pub fn inherit(&mut self, sockets: Vec<(RouterId, u16, String, u32, Fd)>) {
+        for (id, number, name, index, socket) in sockets {
+            self.0.insert((id, number, name), Ok(Open { index, socket, watch: None }));
+        }
+    }
+}
