@@ -30,7 +30,8 @@ use segue_api::Name;
 use serde::{Deserialize, Serialize};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-const ROOT: &str = "/run/segue/lab";
+/// Not under `/run/segue`, whose owner could then choose what root removes.
+const ROOT: &str = "/run/segue-lab";
 /// The line on the keeper's input that lets the lab outlive whoever started it.
 pub(crate) const DETACH: &str = "detach";
 
