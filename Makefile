@@ -7,7 +7,7 @@ TEST_PACKAGES := $(PEER_PACKAGES) curl tshark shellcheck etcd-server libvirt-dae
     libvirt-daemon-driver-qemu libvirt-clients prometheus graphviz iputils-ping traceroute strace \
     frr bgpdump python3-os-ken flake8 mypy
 
-export PATH := $(PATH):$(HOME)/.cargo/bin
+export PATH := $(HOME)/.cargo/bin:$(PATH)
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 SEGUE := $(TARGET)/release/segue
