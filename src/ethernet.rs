@@ -8,9 +8,6 @@ pub const IPV4: [u8; 2] = [0x08, 0x00];
 pub const ARP: [u8; 2] = [0x08, 0x06];
 pub const IPV6: [u8; 2] = [0x86, 0xdd];
 
-/// How ARP for Ethernet and IPv4 begins.
-pub const ARP_FOR_IPV4: [u8; 6] = [0, 1, 8, 0, 6, 4];
-
 const BY_VERSION: [[u8; 2]; 16] = {
     let mut types = [ARP; 16];
     (types[4], types[6]) = (IPV4, IPV6);

@@ -1,6 +1,7 @@
 //! Segue's data path. A role, host or gateway, assembles a [`graph`] from [`nodes`] and runs it on
 //! each [`worker`] over the tables and ports of a [`plane`].
 
+pub mod arp;
 pub mod checksum;
 pub mod cpu;
 pub mod daemon;
@@ -12,6 +13,7 @@ pub mod ip;
 pub mod ipv4;
 pub mod ipv6;
 pub mod kernel;
+pub mod ndp;
 pub mod nodes;
 pub mod offload;
 pub mod plane;

@@ -173,7 +173,7 @@ impl Worker {
     }
 }
 
-/// An eventfd that wakes the worker. It is edge-triggered, so it is never read.
+/// An eventfd or a socket that wakes the worker. It is edge-triggered, so an eventfd need not be read.
 pub struct Watch {
     fd: Fd,
     registry: Arc<Registry>,

@@ -73,6 +73,22 @@ impl ConfigFile {
         }
         Err(self.error(value.span(), format!("{key} is {number}; it must be from {low} to {high}")))
     }
+
+    /// Refuses a list that has fewer entries than `least`, or more than `most`.
+    pub fn counted<T>(
+        &self,
+        key: &str,
+        list: &Spanned<Vec<T>>,
+        [least, most]: [usize; 2],
+    ) -> Result<(), ConfigError> {
+        match list.get_ref().len() {
+            count if (least..=most).contains(&count) => Ok(()),
+            count => Err(self.error(
+                list.span(),
+                format!("{key} has {count} entries; it takes {least} to {most}"),
+            )),
+        }
+    }
 }
 
 /// The default for a spanned key.

@@ -134,17 +134,22 @@ impl<H: PartialEq> Location<H> {
         }
     }
 
-    pub fn includes(&self, host: &H) -> bool {
-        self.last_host() == host || matches!(self, Self::Moving { from, .. } if from == host)
+    pub fn hosts(&self) -> impl Iterator<Item = &H> {
+        let from = if let Self::Moving { from, .. } = self { Some(from) } else { None };
+        from.into_iter().chain([self.last_host()])
     }
 
-    pub fn map<T>(&self, convert: impl Fn(&H) -> T) -> Location<T> {
-        match self {
-            Self::Running { host } => Location::Running { host: convert(host) },
+    pub fn includes(&self, host: &H) -> bool {
+        self.hosts().any(|own| own == host)
+    }
+
+    pub fn try_map<T>(&self, convert: impl Fn(&H) -> Option<T>) -> Option<Location<T>> {
+        Some(match self {
+            Self::Running { host } => Location::Running { host: convert(host)? },
             Self::Moving { from, to, mode } => {
-                Location::Moving { from: convert(from), to: convert(to), mode: *mode }
+                Location::Moving { from: convert(from)?, to: convert(to)?, mode: *mode }
             }
-        }
+        })
     }
 }
 

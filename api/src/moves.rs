@@ -216,6 +216,11 @@ impl Move {
         }
     }
 
+    /// When its present phase began, in microseconds since 1970.
+    pub fn phase_began_us(&self) -> u64 {
+        self.phases.last().map_or(0, |phase| phase.at_us)
+    }
+
     /// Source and destination, each as `HOST`, `SITE/HOST` or a list of hosts.
     pub fn ends(&self) -> [String; 2] {
         if let Some(NetworkPlan { steps, .. }) = &self.plan {
@@ -237,6 +242,9 @@ pub struct DrainPlan {
     /// A gateway's eBGP sessions that have no addresses of their own, and so cannot move.
     #[serde(default)]
     pub staying: Vec<Name>,
+    /// The VMs and routers that have no QEMU, and so need no move.
+    #[serde(default)]
+    pub shut_down: Vec<Name>,
     /// The node's interfaces that routers are wired to. They stay, too.
     #[serde(default)]
     pub attachments: Vec<String>,

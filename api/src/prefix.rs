@@ -74,6 +74,10 @@ impl Prefix {
         self.0.contains(&address) && self.is_ipv4() == is_ipv4(address)
     }
 
+    pub fn covers(self, other: Self) -> bool {
+        self.contains(other.first()) && self.length() <= other.length()
+    }
+
     pub fn overlaps(self, other: Self) -> bool {
         self.contains(other.first()) || other.contains(self.first())
     }

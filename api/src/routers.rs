@@ -93,7 +93,7 @@ pub struct RouterStatus {
     pub data_planes: Vec<Name>,
     pub moving: Option<MoveId>,
     /// Whether FRR is feeding the table.
-    pub fed: bool,
+    pub fpm_connected: bool,
     pub routes: u64,
     /// The recent peak of what it forwards.
     pub mbps: u32,
@@ -122,7 +122,7 @@ pub enum RouterStep {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DataPlaneReport {
     pub router: Name,
-    pub fed: bool,
+    pub fpm_connected: bool,
     pub routes: u64,
     /// Equal for two data planes that forward alike.
     pub digest: String,

@@ -9,7 +9,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 pub const CONTROLLER: &str = "/run/segue/controller.sock";
 pub const FORWARDER: &str = "/run/segue/forwarder.sock";
@@ -66,11 +66,24 @@ pub fn listen(path: &Path) -> io::Result<(UnixListener, SocketFile)> {
 
 /// Returns when the process is asked to stop, by SIGINT or SIGTERM.
 pub async fn terminated() -> io::Result<()> {
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut terminate = signal(SignalKind::terminate())?;
-    tokio::select! {
-        _ = interrupt.recv() => Ok(()),
-        _ = terminate.recv() => Ok(()),
+    Signals::new()?.next().await;
+    Ok(())
+}
+
+/// Ctrl-C and SIGTERM. One that comes while nobody waits is kept.
+pub struct Signals([Signal; 2]);
+
+impl Signals {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
+    }
+
+    pub async fn next(&mut self) {
+        let [interrupt, terminate] = &mut self.0;
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
     }
 }
 

@@ -96,7 +96,7 @@ pub struct SwitchStatus {
     pub datapath_id: u64,
     pub rules: u64,
     /// Whether the tenant's controller is connected.
-    pub controlled: bool,
+    pub controller_connected: bool,
     /// The hosts on which a clone is in force.
     pub clones: Vec<Name>,
 }
@@ -132,7 +132,7 @@ pub struct NetworkStep {
     pub from: Name,
     pub to: Name,
     /// The bytes a second that will cross between hosts after it, by the traffic when it was planned.
-    pub crossing: u64,
+    pub crossing_bytes_per_s: u64,
     /// The VM's own move, once that has begun.
     pub id: Option<MoveId>,
     pub moved: bool,

@@ -58,7 +58,9 @@ fn describe<T: Serialize>(kind: &str, Difference { name, old, new }: &Difference
         |value: &Value| value.is_null() || *value == 0 || *value == Value::Array(Vec::new());
     let shown = |value: &Value| if value.is_null() { "none".into() } else { value.to_string() };
     let mut text = format!("{} {kind} {name}", if old.is_null() { '+' } else { '~' });
-    for (key, value) in keys.iter().filter(|(key, value)| *key != "name" && old[key] != **value) {
+    let former = old.as_object().into_iter().flatten().filter(|(key, _)| !keys.contains_key(*key));
+    let all = keys.iter().chain(former.map(|(key, _)| (key, &Value::Null)));
+    for (key, value) in all.filter(|(key, value)| *key != "name" && old[key] != **value) {
         if !old.is_null() {
             text += &format!("\n    {key}: {} -> {}", shown(&old[key]), shown(value));
         } else if !is_unset(value) {

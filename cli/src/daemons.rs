@@ -3,8 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueEnum};
-use segue_api::{client::Client, config::ConfigFile, report::Upgrade};
-use segue_forwarder::daemon::Launch;
+use segue_api::{Role, client::Client, config::ConfigFile, report::Upgrade};
+use segue_forwarder::daemon::{Launch, NodeConfig};
 use segue_lab::block_on;
 
 use crate::{access::Forwarder, output::Output};
@@ -114,10 +114,7 @@ pub async fn upgrade(
 ) -> anyhow::Result<()> {
     let client = match config.as_deref().map(ConfigFile::read).transpose()? {
         None => at.client(),
-        Some(file) if file.keys()?.contains("outside") => {
-            Client::local(segue_gateway::Config::load(&file)?.as_ref().socket.clone())
-        }
-        Some(file) => Client::local(segue_host::Config::load(&file)?.as_ref().socket.clone()),
+        Some(file) => Client::local(node_config(&file)?.socket),
     };
     let upgrade = client.upgrade().await?;
     output.result(&upgrade, || {
@@ -127,14 +124,20 @@ pub async fn upgrade(
     })
 }
 
+/// What the file of a host or of a gateway says of the node.
+pub fn node_config(file: &ConfigFile) -> anyhow::Result<NodeConfig> {
+    Ok(match file.keys()?.contains("outside") {
+        true => segue_gateway::Config::load(file)?.as_ref().clone(),
+        false => segue_host::Config::load(file)?.as_ref().clone(),
+    })
+}
+
 /// A file's tables say what it is for.
 pub fn check(path: &Path, output: Output) -> anyhow::Result<()> {
     let file = ConfigFile::read(path)?;
     anyhow::ensure!(!file.keys()?.is_empty(), "{}: it has no settings", path.display());
-    let role = if file.keys()?.contains("outside") {
-        segue_gateway::Config::load(&file).map(|_| "gateway")?
-    } else if file.keys()?.contains("node") {
-        segue_host::Config::load(&file).map(|_| "host")?
+    let role = if file.keys()?.iter().any(|key| key == "outside" || key == "node") {
+        if node_config(&file)?.node.role == Role::Gateway { "gateway" } else { "host" }
     } else if file.keys()?.iter().any(|key| key == "vms" || key == "networks") {
         segue_api::fleet_file::read(&file).map(|_| "fleet")?
     } else {

@@ -154,11 +154,9 @@ impl Findings {
             self.add("configuration", "none in /etc/segue", Some((Warning, mend)));
             return None;
         };
-        let loaded =
-            ConfigFile::read(&path).and_then(|file| match file.keys()?.contains("outside") {
-                true => Ok(segue_gateway::Config::load(&file)?.as_ref().clone()),
-                false => Ok(segue_host::Config::load(&file)?.as_ref().clone()),
-            });
+        let loaded = ConfigFile::read(&path)
+            .map_err(Into::into)
+            .and_then(|file| crate::daemons::node_config(&file));
         match &loaded {
             Ok(_) => self.add("configuration", path.display(), None),
             Err(error) => {

@@ -2,7 +2,8 @@
 
 use clap::Args;
 use segue_api::{
-    DrainPlan, DrainStep, Mode, Move, MoveRequest, Name, Subject, bgp::GraftRequest, client::Client,
+    DrainPlan, DrainStep, Mode, Move, MoveRequest, Name, Subject, bgp::GraftRequest,
+    client::Client, socket::Signals,
 };
 use serde_json::json;
 
@@ -72,6 +73,9 @@ async fn carry_out(
     nothing: &str,
     output: Output,
 ) -> anyhow::Result<()> {
+    for name in &plan.shut_down {
+        progress(&format!("{name} is shut down, and is left out"));
+    }
     let value = |moves: &[Move]| {
         let mut value = json!(plan);
         value["moves"] = json!(moves);
@@ -83,7 +87,7 @@ async fn carry_out(
             _ => table(["of", "to"], plan.steps.iter().map(|step| row![step.subject, step.to])),
         });
     }
-    let mut records = Vec::new();
+    let (mut records, mut signals) = (Vec::new(), Signals::new()?);
     let outcome = async {
         for DrainStep { subject, to } in plan.steps.iter().cloned() {
             let (name, mode) = (subject.name().clone(), Mode::ZeroLoss);
@@ -103,7 +107,7 @@ async fn carry_out(
                         .await
                 }
             };
-            let (record, interrupted) = drive(client, begun?.id).await?;
+            let (record, interrupted) = drive(client, begun?.id, &mut signals).await?;
             require_success(records.push_mut(record))?;
             anyhow::ensure!(!interrupted, "interrupted; the rest of the plan is not carried out");
         }

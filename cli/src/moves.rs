@@ -7,7 +7,7 @@ use segue_api::{
     bgp::{GraftFigures, GraftRequest},
     client::Client,
     routers::RouterStep,
-    socket,
+    socket::Signals,
     switches::{NetworkMoveRequest, NetworkPlan, NetworkStep},
 };
 use serde_json::json;
@@ -109,8 +109,10 @@ async fn migrate_network(
     output.result(&plan, || match plan.steps.len() {
         0 => format!("{} has nothing to move", request.network),
         _ => {
-            let rows =
-                plan.steps.iter().map(|step| row![step.vm, step.from, step.to, step.crossing]);
+            let rows = plan
+                .steps
+                .iter()
+                .map(|step| row![step.vm, step.from, step.to, step.crossing_bytes_per_s]);
             table(["vm", "from", "to", "bytes/s crossing after it"], rows)
         }
     })
@@ -125,7 +127,7 @@ pub async fn graft(
 }
 
 async fn see_through(client: &Client, begun: Move, output: Output) -> anyhow::Result<()> {
-    let (record, _) = drive(client, begun.id).await?;
+    let (record, _) = drive(client, begun.id, &mut Signals::new()?).await?;
     if record.error.is_none() || output.json {
         print_move(&record, output)?;
     }
@@ -134,7 +136,11 @@ async fn see_through(client: &Client, begun: Move, output: Output) -> anyhow::Re
 
 /// Follows a move, showing its progress. Ctrl-C cancels it. Returns how it ended, and whether
 /// Ctrl-C was pressed.
-pub async fn drive(client: &Client, id: MoveId) -> anyhow::Result<(Move, bool)> {
+pub async fn drive(
+    client: &Client,
+    id: MoveId,
+    signals: &mut Signals,
+) -> anyhow::Result<(Move, bool)> {
     let mut last_said = String::new();
     let mut ending = std::pin::pin!(client.follow_move(id, |record| {
         if let Some(step) = describe(record).filter(|step| *step != last_said) {
@@ -143,13 +149,14 @@ pub async fn drive(client: &Client, id: MoveId) -> anyhow::Result<(Move, bool)> 
         }
     }));
     tokio::select! {
+        biased;
+        () = signals.next() => progress("Cancelling"),
         record = &mut ending => return Ok((record?, false)),
-        _ = socket::terminated() => progress("Cancelling"),
     }
     client.cancel_move(id).await?;
     tokio::select! {
         record = ending => Ok((record?, true)),
-        _ = socket::terminated() => bail!("move {} has not ended yet", id.0),
+        () = signals.next() => bail!("move {} has not ended yet", id.0),
     }
 }
 
@@ -230,6 +237,7 @@ pub fn print_move(record: &Move, output: Output) -> anyhow::Result<()> {
         (Some(GraftFigures { routes, ownerless_us: Some(us), .. }), _) => {
             format!("{routes} routes; its connection had no owner for {:.1} ms; ", us as f64 / 1e3)
         }
+        (Some(_), _) if record.mode == Mode::Reactive => "it was set up anew; ".into(),
         (Some(_), _) => "it was not established; ".into(),
         (None, Some(ms)) if record.plan.is_some() => format!("its VMs paused for up to {ms} ms; "),
         (None, Some(ms)) if record.router_step.is_some() => {

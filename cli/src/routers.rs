@@ -105,7 +105,7 @@ fn router_table(routers: &[RouterStatus]) -> String {
     let rows = routers.iter().map(|it| {
         let (guest, planes) =
             (joined(&it.control_plane, "not started"), joined(&it.data_planes, "-"));
-        let fpm = if it.fed { "connected" } else { "-" };
+        let fpm = if it.fpm_connected { "connected" } else { "-" };
         row![
             it.name,
             guest,

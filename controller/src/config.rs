@@ -96,7 +96,10 @@ impl Config {
                     file.error(listen.span(), "listen needs an identity; `segue certs` issues one")
                 );
             }
-            (None, _) => None,
+            (None, Some(identity)) => {
+                return Err(file.error(identity.span(), "an identity is of use only with listen"));
+            }
+            (None, None) => None,
         };
         let storage = match (store, etcd) {
             (Some(store), Some(_)) => {

@@ -1,7 +1,7 @@
 //! The connections to other sites' controllers. On the one that it dials, a controller sends its
 //! statements, and gets a line back for each.
 
-use std::{convert::Infallible, time::Duration};
+use std::convert::Infallible;
 
 use anyhow::Context;
 use segue_api::{
@@ -13,30 +13,25 @@ use segue_api::{
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     sync::watch,
-    time::{sleep, timeout},
+    time::timeout,
 };
 
 use crate::shell::Shell;
 
-const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
 const MAX_STATEMENT_BYTES: usize = 4 << 20;
 
 pub async fn speak(site: Name, client: Client, mut statements: watch::Receiver<Statement>) {
-    let mut last_complaint = String::new();
+    let mut redial = link::Redial::default();
     loop {
-        let Err(error) = converse(&client, &mut statements).await;
-        let complaint = format!("{error:#}");
-        if complaint != last_complaint {
-            tracing::warn!(%site, "out of touch: {complaint}");
-            last_complaint = complaint;
-        }
-        sleep(REDIAL_INTERVAL).await;
+        let Err(error) = converse(&client, &mut statements, &mut redial).await;
+        redial.failed(error, |why| tracing::warn!(%site, "out of touch: {why}")).await;
     }
 }
 
 async fn converse(
     client: &Client,
     statements: &mut watch::Receiver<Statement>,
+    redial: &mut link::Redial,
 ) -> anyhow::Result<Infallible> {
     let (reader, mut writer) = tokio::io::split(timeout(link::SILENCE, client.pair()).await??);
     let write = async {
@@ -50,6 +45,7 @@ async fn converse(
         let mut lines = Lines::new(reader, 64);
         loop {
             timeout(link::SILENCE, lines.next::<()>()).await.context("it has fallen silent")??;
+            redial.succeeded();
         }
     };
     tokio::select! {

@@ -12,7 +12,7 @@ use std::{
 };
 
 use anyhow::{Context, bail};
-use segue_api::NetworkId;
+use segue_api::{NetworkId, link::Redial};
 use segue_openflow::{
     ensemble::{ConnectionId, Sending},
     wire::{self, HEADER_LEN, kind},
@@ -95,30 +95,24 @@ impl Tenants {
 }
 
 async fn attend(shell: Shell, socket: Socket) -> Infallible {
-    let mut last_complaint = String::new();
+    let mut redial = Redial::every(RETRY);
     loop {
         let Err(error) = match socket.dials {
-            true => dial(&shell, &socket, &mut last_complaint).await,
+            true => dial(&shell, &socket, &mut redial).await,
             false => listen(&shell, &socket).await,
         };
-        let (Socket { network, switch, address, .. }, complaint) = (&socket, format!("{error:#}"));
-        if complaint != last_complaint {
-            tracing::warn!(%network, switch, %address, "OpenFlow: {complaint}");
-            last_complaint = complaint;
-        }
-        sleep(RETRY).await;
+        let Socket { network, switch, address, .. } = &socket;
+        redial
+            .failed(error, |why| tracing::warn!(%network, switch, %address, "OpenFlow: {why}"))
+            .await;
     }
 }
 
-async fn dial(
-    shell: &Shell,
-    socket: &Socket,
-    last_complaint: &mut String,
-) -> anyhow::Result<Infallible> {
+async fn dial(shell: &Shell, socket: &Socket, redial: &mut Redial) -> anyhow::Result<Infallible> {
     let stream = timeout(QUIET, TcpStream::connect(socket.address.0)).await;
     let stream = stream.unwrap_or(Err(io::ErrorKind::TimedOut.into()));
     let stream = stream.context("cannot reach the tenant's controller")?;
-    last_complaint.clear();
+    redial.succeeded();
     converse(shell.clone(), socket.clone(), stream).await
 }
 

@@ -56,12 +56,7 @@ impl Config {
 
         let refuse = |message| Err(file.error(vm_prefixes.span(), message));
         let prefixes = vm_prefixes.get_ref();
-        if !(1..=MAX_VM_PREFIXES).contains(&prefixes.len()) {
-            return refuse(format!(
-                "vm_prefixes has {} prefixes; it needs 1 to {MAX_VM_PREFIXES}",
-                prefixes.len()
-            ));
-        }
+        file.counted("vm_prefixes", &vm_prefixes, [1, MAX_VM_PREFIXES])?;
         for prefix in prefixes {
             check_taken(file, vm_prefixes.span(), *prefix, outside)?;
             if let Some(fabric) = config.fabric.iter().find(|other| other.overlaps(*prefix)) {

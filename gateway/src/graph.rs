@@ -2,7 +2,7 @@
 
 use segue_forwarder::{
     graph::{Done, Graph, Target},
-    nodes::Router,
+    nodes::Trunk,
     plane::Plane,
 };
 
@@ -13,12 +13,12 @@ use crate::{
 
 pub fn graph() -> Graph<Plane> {
     let (mut decap, mut way_out) = (None, None);
-    let mut router =
-        Router::around(&mut |graph| decap.insert(graph.add(Decap)).input, &mut |graph| {
+    let mut trunk =
+        Trunk::around(&mut |graph| decap.insert(graph.add(Decap)).input, &mut |graph| {
             way_out.insert((graph.add(Exit), graph.add(Encap))).0.input
         });
-    let (decap, (exit, encap)) = decap.zip(way_out).expect("the router adds a role's nodes");
-    let Router { ref mut builder, edge, steer, lookup, .. } = router;
+    let (decap, (exit, encap)) = decap.zip(way_out).expect("the trunk adds a role's nodes");
+    let Trunk { ref mut builder, edge, steer, lookup, .. } = trunk;
     builder.wire(decap, |Done::Done| edge);
     builder.wire(exit, |next| match next {
         exit::Next::Steer => steer,
@@ -31,5 +31,5 @@ pub fn graph() -> Graph<Plane> {
         encap::Next::Waiting => Target::DONE,
     });
     builder.source("mapping-queues", MappingQueues, encap.input);
-    router.with_outside()
+    trunk.with_outside()
 }

@@ -49,7 +49,7 @@ pub async fn run(launch: &Launch) -> anyhow::Result<()> {
 #[derive(Serialize, Deserialize)]
 pub struct Legacy {
     bgp: Option<bgp::Legacy>,
-    lisp: Option<lisp::xtr::Memory>,
+    lisp: Option<lisp::xtr::Legacy>,
 }
 
 type Way = (Policy, Tag, Option<Arc<Crossing>>);
@@ -233,5 +233,21 @@ impl Role for Gateway {
 
     fn retire(&mut self) {
         self.bgp.iter().for_each(Bgp::await_end);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_gateways_part_of_hand_over_format_1_is_read() {
+        segue_forwarder::handover::assert_reads::<super::Legacy>(
+            r#"{"bgp":{"channel":0,"local":{"asn":1,"router_id":"192.0.2.1","locator":[252,0,0,0,1,1,0,0],
+              "addresses":["2001:db8::1"],"subnets":["192.0.2.0/24"],"vm_prefixes":["10.0.0.0/8"],"fabric":["fc00::/16"]},
+              "sessions":[{"name":"a","asn":1,"peer":"192.0.2.2","peer_asn":2,"end":{"gateway":{"source":null}},"password":"p",
+                "hold_time":9,"passive":false,"max_prefixes":5,"local_pref":100,"med":1,"prepend":0,"import":["permit 10.0.0.0/8 ge 16 le 24"],"export":null}]},
+            "lisp":{"clients":[["10.0.0.1","203.0.113.9",{"eid":"10.9.0.1","until_ms":1,"told_until_ms":2}]],
+              "cache":[{"renew_ms":1,"until_ms":2,"deaf_until_ms":3,"mapping":{"prefix":"10.9.0.0/16","ttl_minutes":5,"action":"None",
+                "rlocs":[{"address":"203.0.113.9","priority":1,"weight":100}]}}]}}"#,
+        );
     }
 }

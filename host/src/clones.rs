@@ -173,7 +173,7 @@ fn load(workers: &Workers, network: NetworkId, rules: Rules) {
     await_drain(workers, network);
 }
 
-/// Or the next update could hold them again, and again.
+/// Waits until the frames that an update held have left, or each further update could hold them anew.
 fn await_drain(workers: &Workers, network: NetworkId) {
     let start = Instant::now();
     for worker in workers.iter() {

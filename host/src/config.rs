@@ -18,7 +18,7 @@ const MAX_DIRECTORY_LEN: usize = 107 - Name::MAX_LEN - "/.sock".len();
 
 pub struct Config {
     pub(crate) node: NodeConfig,
-    pub(crate) hypervisor: Hypervisor,
+    pub(crate) qemu: QemuSettings,
 }
 
 impl AsRef<NodeConfig> for Config {
@@ -28,7 +28,7 @@ impl AsRef<NodeConfig> for Config {
 }
 
 /// How the host meets its QEMUs.
-pub struct Hypervisor {
+pub struct QemuSettings {
     /// Where their sockets are.
     pub directory: PathBuf,
     pub mode: SocketMode,
@@ -117,13 +117,13 @@ impl Config {
             expiry_ms: file.within("expiry_ms", &hold.expiry_ms, 1, 3_600_000)?,
             release_rate: file.within("release_rate", &hold.release_rate, 0, 100_000_000)?,
         };
-        let hypervisor = Hypervisor {
+        let qemu = QemuSettings {
             advertise_s: file.within("advertise_s", &ports.advertise_s, 4, 1800)?,
             directory: ports.directory.into_inner(),
             mode: ports.mode,
             address: node.address,
             launch: ports.launch,
         };
-        Ok(Self { node, hypervisor })
+        Ok(Self { node, qemu })
     }
 }

@@ -28,7 +28,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::{
-    Config, Hypervisor, Wanted, arrival,
+    Config, QemuSettings, Wanted, arrival,
     clones::Clones,
     gateways::{Chosen, GatewayChoice},
     guest_router, placement,
@@ -87,11 +87,11 @@ pub struct Host {
 
 impl Host {
     /// `workers` run the [`graphs`](crate::graphs) that `wanted` came with.
-    pub fn new(workers: Workers, wanted: Wanted, hypervisor: Hypervisor) -> std::io::Result<Self> {
+    pub fn new(workers: Workers, wanted: Wanted, qemu: QemuSettings) -> std::io::Result<Self> {
         let settings = workers.first().call(|forwarder| forwarder.plane.settings.clone());
         Ok(Self {
-            vhost: Vhost::spawn(workers.clone(), hypervisor.directory.clone(), hypervisor.mode)?,
-            driver: Driver::new(hypervisor),
+            vhost: Vhost::spawn(workers.clone(), qemu.directory.clone(), qemu.mode)?,
+            driver: Driver::new(qemu),
             clones: Clones::new(workers.clone()),
             here: settings.locator,
             fabric: settings.fabric,
@@ -220,7 +220,7 @@ impl Host {
     /// All hosts do so by the time of day, so a VM that keeps moving hears its router too.
     fn advertise(&mut self) {
         let seconds = segue_api::unix_micros() / 1_000_000;
-        let period = seconds.checked_div(self.driver.hypervisor.advertise_s).unwrap_or(0);
+        let period = seconds.checked_div(self.driver.qemu.advertise_s).unwrap_or(0);
         if std::mem::replace(&mut self.advertised, period) != period {
             self.workers.each(|forwarder| guest_router::advertise(&mut forwarder.plane));
         }
@@ -245,12 +245,12 @@ impl Role for Host {
         Config::load(file)
     }
 
-    fn fixed(Config { hypervisor, .. }: &Config) -> Vec<(&'static str, Value)> {
-        vec![("directory", json!(hypervisor.directory)), ("mode", json!(hypervisor.mode))]
+    fn fixed(Config { qemu, .. }: &Config) -> Vec<(&'static str, Value)> {
+        vec![("directory", json!(qemu.directory)), ("mode", json!(qemu.mode))]
     }
 
     fn reconfigure(&mut self, new: Config) {
-        self.driver.hypervisor = new.hypervisor.into();
+        self.driver.qemu = new.qemu.into();
     }
 
     fn replica() -> Replica {
@@ -368,7 +368,7 @@ impl Role for Host {
     fn hello(&mut self, replica: &Replica) -> Hello {
         let following =
             replica.placements().filter_map(|it| it.blocks().next()).map(Block::key).collect();
-        let incomplete = self.driver.hypervisor.mode == SocketMode::Server;
+        let incomplete = self.driver.qemu.mode == SocketMode::Server;
         let (ports, clones) = (self.vhost.states.present(), self.clones.networks());
         Hello { ports, incomplete, following, clones, ..Hello::default() }
     }

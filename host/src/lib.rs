@@ -15,13 +15,13 @@ use segue_api::GuestAddr;
 use segue_forwarder::{
     daemon::{self, Launch},
     graph::Graph,
-    nodes::Router,
+    nodes::Trunk,
     plane::Plane,
 };
 use tokio::sync::mpsc;
 
 pub use self::{
-    config::{Config, Hypervisor},
+    config::{Config, QemuSettings},
     host::Host,
 };
 
@@ -31,12 +31,12 @@ pub type Wanted = mpsc::Receiver<GuestAddr>;
 /// What makes each worker's graph, and the questions that come from all of them.
 pub fn graphs() -> (impl Fn() -> Graph<Plane>, Wanted) {
     let (to_gateway, wanted) = to_gateway::ToGateway::new();
-    (move || Router::new(to_gateway.clone()).with_ports(guest_router::add), wanted)
+    (move || Trunk::new(to_gateway.clone()).with_ports(guest_router::add), wanted)
 }
 
 /// Runs the daemon until SIGINT, SIGTERM or an upgrade.
 pub async fn run(launch: &Launch) -> anyhow::Result<()> {
     let (graph, wanted) = graphs();
-    let host = |workers, config: Config| Ok(Host::new(workers, wanted, config.hypervisor)?);
+    let host = |workers, config: Config| Ok(Host::new(workers, wanted, config.qemu)?);
     daemon::run(launch, graph, host).await
 }

@@ -75,7 +75,7 @@ pub struct NodeConfig {
 }
 
 impl NodeConfig {
-    /// The settings that only a restart changes.
+    /// The settings that only a restart changes. Their names are part of the hand-over format.
     pub(super) fn fixed(&self) -> Vec<(&'static str, Value)> {
         let indices = |all: &[Interface]| all.iter().map(|it| it.index).collect();
         vec![
@@ -85,7 +85,8 @@ impl NodeConfig {
             ("uplinks", indices(&self.uplinks)),
             ("interface", indices(self.outside.as_slice())),
             ("mtu", json!(self.mtu)),
-            ("workers or cpus", json!(self.cpus)),
+            ("workers", json!(self.cpus.len())),
+            ("cpus", json!(self.cpus)),
             ("socket", json!(self.socket)),
             ("tables", json!(self.tables)),
             ("metrics", json!(self.metrics)),
@@ -181,10 +182,8 @@ impl NodeSection {
             }
             uplinks.push(uplink);
         }
-        let refuse = |message| file.error(self.uplinks.span(), message);
-        if !(1..=MAX_UPLINKS).contains(&uplinks.len()) {
-            return Err(refuse(format!("uplinks needs 1 to {MAX_UPLINKS} interfaces")));
-        }
+        let refuse = |message: String| file.error(self.uplinks.span(), message);
+        file.counted("uplinks", &self.uplinks, [1, MAX_UPLINKS])?;
         let is_in_fabric = |ip: &_| self.fabric.get_ref().iter().any(|prefix| prefix.contains(*ip));
         let mut addresses = uplinks.iter().flat_map(|uplink| uplink.addresses.iter().copied());
         let address = addresses.find(is_in_fabric).ok_or_else(|| {
@@ -196,10 +195,7 @@ impl NodeSection {
     fn controller(&self, file: &ConfigFile) -> Result<Client, ConfigError> {
         let local = || unspanned(vec![Endpoint::Unix(socket::CONTROLLER.into())]);
         let endpoints = self.controllers.clone().unwrap_or_else(local);
-        if !(1..=MAX_CONTROLLERS).contains(&endpoints.get_ref().len()) {
-            let message = format!("controllers needs 1 to {MAX_CONTROLLERS} addresses");
-            return Err(file.error(endpoints.span(), message));
-        }
+        file.counted("controllers", &endpoints, [1, MAX_CONTROLLERS])?;
         let span = self.identity.as_ref().map_or(endpoints.span(), Spanned::span);
         let identity = self.identity.as_ref().map(|path| file.beside(path.get_ref()));
         Client::new(endpoints.into_inner(), identity.as_deref())

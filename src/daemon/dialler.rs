@@ -13,14 +13,13 @@ use anyhow::Context;
 use segue_api::{
     Node,
     client::Client,
-    link::{self, Hello, Lines, ToController, ToForwarder},
+    link::{self, Hello, Lines, Redial, ToController, ToForwarder},
 };
 use tokio::{
     sync::{mpsc, oneshot, watch},
-    time::{sleep, timeout},
+    time::timeout,
 };
 
-const REDIAL_INTERVAL: Duration = Duration::from_millis(200);
 const MAX_MESSAGE_BYTES: usize = 16 << 20;
 /// The controller may take longer than a heartbeat to make a snapshot.
 const SNAPSHOT_PATIENCE: Duration = Duration::from_secs(60);
@@ -68,20 +67,17 @@ pub struct Dialler {
 
 impl Dialler {
     pub async fn run(mut self) -> Infallible {
-        let mut last_complaint = String::new();
+        let mut redial = Redial::default();
         loop {
-            let Err(error) = self.converse(&mut last_complaint).await;
+            let Err(error) = self.converse(&mut redial).await;
             self.connected.store(false, Relaxed);
-            let complaint = format!("{error:#}");
-            if complaint != last_complaint {
-                tracing::warn!("forwarding without the controller: {complaint}");
-                last_complaint = complaint;
-            }
-            sleep(REDIAL_INTERVAL).await;
+            redial
+                .failed(error, |why| tracing::warn!("forwarding without the controller: {why}"))
+                .await;
         }
     }
 
-    async fn converse(&mut self, last_complaint: &mut String) -> anyhow::Result<Infallible> {
+    async fn converse(&mut self, redial: &mut Redial) -> anyhow::Result<Infallible> {
         let (controller, node) = self.targets.borrow_and_update().clone();
         let (reader, mut writer) = tokio::io::split(controller.link(&node).await?);
         while self.outgoing.try_recv().is_ok() {}
@@ -126,7 +122,7 @@ impl Dialler {
                 if is_in_step && !self.connected.swap(true, Relaxed) {
                     tracing::info!("in step with the controller");
                     patience = link::SILENCE;
-                    last_complaint.clear();
+                    redial.succeeded();
                 }
             }
         };

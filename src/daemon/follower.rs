@@ -25,6 +25,7 @@ use crate::routers::Routers;
 pub trait Role {
     type Config: AsRef<NodeConfig>;
     /// What a successor needs that is not in the tables.
+    /// What it leaves to its successor in an upgrade.
     type Legacy: Serialize + DeserializeOwned;
 
     fn load(file: &ConfigFile) -> Result<Self::Config, ConfigError>;

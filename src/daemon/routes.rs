@@ -71,10 +71,8 @@ impl RouteSection {
         };
 
         let refuse = |message| Err(file.error(self.segments.span(), message));
-        let (segments, most) = (self.segments.get_ref(), MAX_SEGMENTS - 1);
-        if !(1..=most).contains(&segments.len()) {
-            return refuse(format!("segments needs 1 to {most} SIDs"));
-        }
+        file.counted("segments", &self.segments, [1, MAX_SEGMENTS - 1])?;
+        let segments = self.segments.get_ref();
         let is_sid = |sid: &&Prefix| {
             sid.is_single() && node.fabric.iter().any(|prefix| prefix.contains(sid.first()))
         };

@@ -24,7 +24,12 @@ impl Predecessor {
         let channel = Channel::new(stream, TABLES_PATIENCE).context("no daemon is handing over")?;
         let (predecessor, version) = (Self(channel), env!("CARGO_PKG_VERSION").into());
         predecessor.0.send(&Answer::Ok(Greeting { formats: vec![FORMAT], version }))?;
-        let fixtures = predecessor.0.receive()?;
+        let fixtures: Fixtures = predecessor.0.receive()?;
+        anyhow::ensure!(
+            fixtures.format == FORMAT,
+            "hand-over format {} is not known",
+            fixtures.format
+        );
         Ok((predecessor, fixtures))
     }
 

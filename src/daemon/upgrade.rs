@@ -137,6 +137,9 @@ impl Daemon {
         &self,
         follower: &mut Follower<impl Role>,
     ) -> anyhow::Result<Answer<Upgrade>> {
+        if let Some(router) = follower.routers().moving() {
+            anyhow::bail!("router {router} is moving; try again when that has ended");
+        }
         follower.renew_tables();
         follower.tables.require_current()?;
         let mut successor = Successor::start(&self.program)?;

@@ -1,27 +1,11 @@
 //! Samples of each message of format 1. Every later release must read them, and miss nothing.
 
-use serde::{Serialize, de::DeserializeOwned};
-use serde_json::Value;
-
-use super::{
-    Blob, Fd,
-    attachments::{Attachments, decode, encode},
-};
+use super::assert_reads as reads;
 use crate::{
     daemon::upgrade::{Control, Fixtures, Greeting},
     plane::Traffic,
     vhost::FrontEnds,
 };
-
-#[track_caller]
-fn reads<T: Serialize + DeserializeOwned>(sample: &str) {
-    let files = vec![Fd::new(tempfile::tempfile().unwrap()); 8];
-    let attachments = Attachments { files, blobs: vec![Blob::default(); 2] };
-    let (again, _) = encode(&decode::<T>(sample.as_bytes(), attachments).unwrap()).unwrap();
-    let [again, sample] =
-        [&again[..], sample.as_bytes()].map(|text| serde_json::from_slice::<Value>(text).unwrap());
-    assert_eq!(again, sample);
-}
 
 #[test]
 fn format_1_is_read() {
@@ -39,11 +23,22 @@ fn format_1_is_read() {
           "rings":{"1":{"size":256,"base":7,"enabled":true,"call":4,"kick":5,
             "addresses":{"descriptors":1,"available":2,"used":3,"log":4}}}},"running"]}]]}}"#,
     );
+    reads::<Control<()>>(
+        r#"{"confirmed":false,"role":null,"routers":{
+        "planes":[{"id":1,"routes":0,"snapshot":{"connection":{"port":4000,"next":9},"partial":[1,1],
+          "neighbours":[[[10,"fe80::1"],"02:00:00:00:00:01"]],"is_fed":true,"is_catching_up":false,"must_sweep":false,
+          "ways":{"free":[1],"stale":[false,true],"is_incomplete":false,
+            "objects":{"3":{"Way":{"Hops":[{"interface":10,"router":"fe80::1","weight":1}]}},"4":{"Way":"Drop"}},
+            "slots":[{"target":{"Objects":[[3,1]]},"way":"Guest","routes":2},{"target":{"Way":"Reject"},"way":"Reject","routes":0}]}}}],
+        "sockets":[{"router":1,"number":10,"interface":"eth1","index":3,"socket":0}]}}"#,
+    );
     reads::<Vec<Traffic>>(
         r#"[{"queues":[["a",{"front":1,"start":2,"records":0,"now":3}]],"rest":{
         "ports":[["a",{"rings":[[1,7]],"counts":[1,2,3,4],"rates":[5,6],"holds":true,"has_relayed":false}]],
         "waiting":[[{"uplink":0,"ip":"fe80::1"},1,{"front":0,"start":0,"records":1,"now":3}]],
-        "unmapped":[],"clones":[],
+        "unmapped":[["2001:db8::1",{"front":0,"start":0,"records":2,"now":3}]],
+        "clones":[{"network":7,"held":{"front":0,"start":0,"records":3,"now":3},"is_behind":true,
+          "counts":{"rules":[[5,[1,60]]],"ports":[[[1,2],[[1,60],[2,120]]]],"traffic":[[[[1,2],[1,3]],60]]}}],
         "in_flight":[[2048]]}}]"#,
     );
 }

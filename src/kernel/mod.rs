@@ -4,6 +4,7 @@
 mod interface;
 mod mirror;
 mod netlink;
+pub(crate) mod option;
 mod routes;
 mod tap;
 pub mod tcp;

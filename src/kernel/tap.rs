@@ -171,11 +171,5 @@ pub fn listen(index: u32, Mac(mac): Mac) -> io::Result<Socket> {
 }
 
 fn set<T>(socket: impl AsFd, option: libc::c_int, value: &T) -> io::Result<()> {
-    let (fd, len) = (socket.as_fd().as_raw_fd(), size_of::<T>() as libc::socklen_t);
-    let value = std::ptr::from_ref(value).cast();
-    // SAFETY: the kernel reads the `len` bytes of `value`, and no option used here holds a pointer.
-    match unsafe { libc::setsockopt(fd, libc::SOL_PACKET, option, value, len) } {
-        0 => Ok(()),
-        _ => Err(io::Error::last_os_error()),
-    }
+    super::option::set(socket, libc::SOL_PACKET, option, value)
 }

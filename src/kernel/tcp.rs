@@ -21,12 +21,7 @@ const ESTABLISHED: u8 = 1;
 pub const MAX_KEY_LEN: usize = libc::TCP_MD5SIG_MAXKEYLEN;
 
 fn set(socket: &Socket, option: c_int, value: &[u8]) -> io::Result<()> {
-    let (fd, len) = (socket.as_raw_fd(), value.len() as libc::socklen_t);
-    // SAFETY: the kernel reads at most `len` bytes, and no option used here holds a pointer.
-    match unsafe { libc::setsockopt(fd, libc::SOL_TCP, option, value.as_ptr().cast(), len) } {
-        0 => Ok(()),
-        _ => Err(io::Error::last_os_error()),
-    }
+    super::option::set(socket, libc::SOL_TCP, option, value)
 }
 
 fn set_words(socket: &Socket, option: c_int, words: &[u32]) -> io::Result<()> {

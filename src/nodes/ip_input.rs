@@ -2,7 +2,7 @@
 
 use crate::{
     graph::{DropReason, Node},
-    ip, ipv4, ipv6,
+    ip, ipv4, ipv6, ndp,
     plane::{Origin, Packet, Plane},
 };
 
@@ -38,7 +38,7 @@ impl Node<Plane> for Ipv6Input {
 /// A guest probes a neighbour that it knows by unicast (RFC 4861, section 7.3.3).
 #[inline]
 fn is_solicitation(packet: &[u8]) -> bool {
-    packet.get(6) == Some(&ipv6::ICMP) && packet.get(ipv6::HEADER_LEN) == Some(&135)
+    packet.get(6) == Some(&ipv6::ICMP) && packet.get(ipv6::HEADER_LEN) == Some(&ndp::SOLICITATION)
 }
 
 pub struct Ipv4Input;

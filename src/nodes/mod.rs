@@ -1,4 +1,4 @@
-//! The nodes that hosts and gateways share, one to a file, and the [`Router`] that wires them.
+//! The nodes that hosts and gateways share, one to a file, and the [`Trunk`] that wires them.
 
 mod bfw;
 mod decap;
@@ -22,17 +22,17 @@ mod marker_tour;
 mod port_output;
 mod pseudowire;
 mod rewrite;
-mod router;
 mod sid_ping;
 mod sources;
 mod srh_remove;
 mod steer;
 mod t_insert;
+mod trunk;
 mod uplink_output;
 mod virtual_router;
 mod wire_input;
 
-pub use self::router::{Router, Unlocated};
+pub use self::trunk::{Trunk, Unlocated};
 use crate::graph::Node;
 
 /// The nodes and sources between which a packet is on its way from one worker to another.

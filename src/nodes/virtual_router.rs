@@ -61,7 +61,10 @@ impl Node<Plane> for VirtualRouter {
                 fields::pop_tag(packet);
                 Some(u16::from_be_bytes([high & 0xf, low]))
             }
-            (None, [8, 0 | 6, ..]) if tell(MANAGEMENT, packet) => {
+            (None, [8, 0 | 6, ..]) => {
+                if !tell(MANAGEMENT, packet) {
+                    return Err(DropReason::FpmBusy);
+                }
                 *sent += 1;
                 return Ok(Next::Hypervisor);
             }

@@ -7,7 +7,7 @@ use segue_api::Name;
 use serde::{Deserialize, Serialize};
 
 use super::{Neighbour, Plane, port::Standing};
-use crate::{srv6::Excerpt, switch::Bequest};
+use crate::{srv6::Excerpt, switch};
 
 #[derive(Serialize, Deserialize)]
 pub struct Traffic {
@@ -22,7 +22,7 @@ struct Rest {
     waiting: Vec<(Neighbour, usize, Excerpt)>,
     /// And those that wait for the mapping of each address.
     unmapped: Vec<(std::net::Ipv6Addr, Excerpt)>,
-    clones: Vec<Bequest>,
+    clones: Vec<switch::Legacy>,
     /// For each uplink, the frames that the kernel has yet to send.
     in_flight: Vec<Vec<u64>>,
 }

@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     daemon::Outbox,
-    handover::{Blob, Fd},
+    handover::Blob,
     plane::Settings,
     srv6::Stop,
     worker::{Forwarder, Workers},
@@ -46,8 +46,15 @@ pub(super) struct Part {
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Legacy {
-    planes: Vec<(RouterId, Snapshot, Blob)>,
-    sockets: Vec<(RouterId, u16, String, u32, Fd)>,
+    planes: Vec<DataPlane>,
+    sockets: Vec<super::sockets::Legacy>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct DataPlane {
+    id: RouterId,
+    snapshot: Snapshot,
+    routes: Blob,
 }
 
 impl Legacy {
@@ -123,12 +130,20 @@ impl Routers {
         let mut state = self.lock();
         state.sockets.inherit(sockets);
         state.enact(self, true);
-        for (id, snapshot, routes) in planes {
+        for DataPlane { id, snapshot, routes } in planes {
             if let Some(mac) = state.parts.get(&id).map(|part| part.view.mac) {
                 state.install(id, Hypervisor::restore(mac, snapshot, &routes.0, Instant::now())?);
             }
         }
         Ok(())
+    }
+
+    /// The router whose two data planes are connected, or about to be. A successor would break that.
+    pub fn moving(&self) -> Option<segue_api::Name> {
+        let is_live = |twin: &Twin| !matches!(twin.state, Some(Twinning::Broken { .. }));
+        let state = self.lock();
+        let part = state.parts.values().find(|part| part.twin.as_ref().is_some_and(is_live));
+        part.map(|part| part.view.name.clone())
     }
 
     pub fn proceed(&self) {
@@ -141,7 +156,7 @@ impl Routers {
         state.is_suspended = true;
         let planes = state.parts.iter().filter_map(|(&id, part)| {
             let (snapshot, routes) = part.hypervisor.as_ref()?.snapshot();
-            Some((id, snapshot, Blob(Arc::new(routes))))
+            Some(DataPlane { id, snapshot, routes: Blob(Arc::new(routes)) })
         });
         Legacy { planes: planes.collect(), sockets: state.sockets.bequeath() }
     }

@@ -7,17 +7,19 @@ use std::{
     time::{Duration, Instant},
 };
 
-use etherparse::PacketBuilder;
 use segue_api::Mac;
 
 use super::table::Change;
-use crate::{checksum::Sum, ethernet, ip, ipv6};
+use crate::{
+    arp::Arp,
+    checksum::Sum,
+    ethernet, ip, ipv6,
+    ndp::{self, ADVERTISEMENT, SOLICITATION},
+};
 
 const MAX_NEIGHBOURS: usize = 16_384;
 /// A neighbour is asked again after this much silence, and forgotten after three times as much.
 const REFRESH: Duration = Duration::from_secs(15);
-const SOLICITATION: u8 = 135;
-const ADVERTISEMENT: u8 = 136;
 
 /// An interface, and an address on it.
 pub type Neighbour = (u16, Ipv6Addr);
@@ -42,12 +44,8 @@ pub fn is_telling(frame: &[u8]) -> bool {
 fn claim(frame: &[u8]) -> Option<(Ipv6Addr, Option<Mac>)> {
     let (header, packet) = frame.split_first_chunk::<{ ethernet::HEADER_LEN }>()?;
     if header[12..] == ethernet::ARP {
-        let (mac, rest) =
-            packet.strip_prefix(&ethernet::ARP_FOR_IPV4)?.get(2..)?.split_first_chunk()?;
-        return Some((
-            Ipv4Addr::from_octets(*rest.first_chunk()?).to_ipv6_mapped(),
-            Some(Mac(*mac)),
-        ));
+        return Arp::read(packet)
+            .map(|Arp { sender: (mac, ip), .. }| (ip.to_ipv6_mapped(), Some(mac)));
     }
     let message = packet.get(ipv6::HEADER_LEN..ipv6::checked_len(packet).ok()?)?;
     let sum = Sum::pseudo_header(ip::addresses(packet), ipv6::ICMP, message.len()).and(message);
@@ -112,43 +110,22 @@ impl Neighbours {
 
     /// The frame that asks for a neighbour, with the tag of its interface, as if from the guest.
     pub fn probe(&self, own: Mac, (interface, address): Neighbour) -> Vec<u8> {
-        let [.., x, y, z] = address.octets();
-        let (known, [high, low]) =
-            (self.0.get(&(interface, address)).map(|(mac, _)| mac.0), interface.to_be_bytes());
-        let header = |group: [u8; 6], kind: [u8; 2]| {
-            [&known.unwrap_or(group)[..], &own.0, &[0x81, 0, high, low], &kind].concat()
-        };
-        if let Some(address) = address.to_ipv4_mapped() {
-            // RFC 5227, section 2.1.1.
-            let arp = [&ethernet::ARP_FOR_IPV4[..], &[0, 1], &own.0, &[0; 10], &address.octets()]
-                .concat();
-            return [header([0xff; 6], ethernet::ARP), arp].concat();
-        }
         let [a, b, c, d, e, f] = own.0;
-        let source = [0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f];
-        let group = [0xff, 2, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 0xff, x, y, z];
-        let mut frame = header([0x33, 0x33, 0xff, x, y, z], ethernet::IPV6);
-        let body = [&address.octets()[..], &[1, 1], &own.0].concat();
-        let question = PacketBuilder::ipv6(source, group, 255).icmpv6_raw(SOLICITATION, 0, [0; 4]);
-        question.write(&mut frame, &body).expect("a solicitation fits");
+        let link_local = [0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f];
+        let mut frame = match address.to_ipv4_mapped() {
+            Some(address) => Arp::request((own, Ipv4Addr::UNSPECIFIED), address).frame(),
+            None => ndp::solicitation(own, link_local.into(), address),
+        };
+        if let Some((Mac(known), _)) = self.0.get(&(interface, address)) {
+            frame[..6].copy_from_slice(known);
+        }
+        let [high, low] = interface.to_be_bytes();
+        frame.splice(12..12, [0x81, 0, high, low]);
         frame
     }
 }
 
 /// The answer, if the frame asks for the MAC of `address`.
 pub fn arp_reply(frame: &[u8], address: Ipv4Addr, own: Mac) -> Option<Vec<u8>> {
-    let question =
-        frame.get(12..)?.strip_prefix(&ethernet::ARP)?.strip_prefix(&ethernet::ARP_FOR_IPV4)?;
-    let (asker, target) = question.strip_prefix(&[0, 1])?.split_at_checked(10)?;
-    let parts = [
-        &asker[..6],
-        &own.0,
-        &ethernet::ARP,
-        &ethernet::ARP_FOR_IPV4,
-        &[0, 2],
-        &own.0,
-        &address.octets(),
-        asker,
-    ];
-    (target.get(6..10)? == address.octets()).then(|| parts.concat())
+    Arp::in_frame(frame).filter(|arp| arp.target.1 == address)?.reply(own).map(Arp::frame)
 }

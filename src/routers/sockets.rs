@@ -87,16 +87,32 @@ impl Sockets {
         })
     }
 
-    pub fn bequeath(&self) -> Vec<(RouterId, u16, String, u32, Fd)> {
-        let all =
+    pub fn bequeath(&self) -> Vec<Legacy> {
+        let open =
             self.0.iter().filter_map(|(key, socket)| Some((key.clone(), socket.as_ref().ok()?)));
-        all.map(|((id, number, name), open)| (id, number, name, open.index, open.socket.clone()))
-            .collect()
+        let legacy = |((router, number, interface), open): (_, &Open)| Legacy {
+            router,
+            number,
+            interface,
+            index: open.index,
+            socket: open.socket.clone(),
+        };
+        open.map(legacy).collect()
     }
 
-    pub fn inherit(&mut self, sockets: Vec<(RouterId, u16, String, u32, Fd)>) {
-        for (id, number, name, index, socket) in sockets {
-            self.0.insert((id, number, name), Ok(Open { index, socket, watch: None }));
+    pub fn inherit(&mut self, sockets: Vec<Legacy>) {
+        for Legacy { router, number, interface, index, socket } in sockets {
+            self.0.insert((router, number, interface), Ok(Open { index, socket, watch: None }));
         }
     }
+}
+
+/// The socket of one attachment, for a successor.
+#[derive(serde::Serialize, serde::Deserialize)]
+pub struct Legacy {
+    router: RouterId,
+    number: u16,
+    interface: String,
+    index: u32,
+    socket: Fd,
 }

@@ -46,7 +46,7 @@ impl Routers {
             let route = address.and_then(|address| hypervisor.fib.find(segue_api::mapped(address)));
             Some(DataPlaneReport {
                 router: part.view.name.clone(),
-                fed: hypervisor.port().is_some(),
+                fpm_connected: hypervisor.port().is_some(),
                 routes: hypervisor.fib.count() as u64,
                 digest: format!("{:016x}", hypervisor.fib.digest()),
                 neighbours,

@@ -6,6 +6,7 @@
 use segue_openflow::{Field, Key};
 
 use crate::{
+    arp::Arp,
     checksum::Sum,
     ethernet,
     graph::{DropReason, Packet},
@@ -75,9 +76,7 @@ impl Shape {
                 let Some(packet) = packet.get(..len) else { return shape };
                 (len, shape.beyond_ipv6(packet))
             }
-            ethernet::ARP if packet.len() >= 28 && packet.starts_with(&ethernet::ARP_FOR_IPV4) => {
-                (28, None)
-            }
+            ethernet::ARP if Arp::read(packet).is_some() => (Arp::LEN, None),
             _ => return shape,
         };
         shape.end = shape.network + len;

@@ -94,7 +94,12 @@ impl NetworkClone {
 
 /// What a successor needs of one clone, beyond its rules.
 #[derive(Serialize, Deserialize)]
-pub struct Bequest(NetworkId, Counts, Excerpt, bool);
+pub struct Legacy {
+    network: NetworkId,
+    counts: Counts,
+    held: Excerpt,
+    is_behind: bool,
+}
 
 /// What has become of a frame.
 #[derive(Clone, Copy)]
@@ -332,17 +337,17 @@ impl Switching {
     }
 
     /// Call it when there is no [work](Self::has_work).
-    pub fn bequeath(&mut self, now: Millis) -> Vec<Bequest> {
+    pub fn bequeath(&mut self, now: Millis) -> Vec<Legacy> {
         let bequest = |(&network, clone): (_, &mut Box<NetworkClone>)| {
             let held = clone.held.excerpt(true, usize::MAX, now);
-            Bequest(network, clone.tables.counts(true), held, clone.is_behind)
+            Legacy { network, counts: clone.tables.counts(true), held, is_behind: clone.is_behind }
         };
         self.clones.iter_mut().map(bequest).collect()
     }
 
     pub fn inherit(
         &mut self,
-        Bequest(network, counts, held, is_behind): Bequest,
+        Legacy { network, counts, held, is_behind }: Legacy,
         now: Millis,
     ) -> anyhow::Result<()> {
         let clone = self.clones.entry(network).or_default();

@@ -26,7 +26,7 @@ use crate::{
     cpu::CACHE_LINE,
     graph::{DropReason, VECTOR_SIZE},
     handover::Fd,
-    kernel::Interface,
+    kernel::{Interface, option},
 };
 
 /// A default hold that another host relays at once must fit, with room for live traffic.
@@ -86,12 +86,8 @@ impl Queue {
         sockopt::set_xdp_rx_ring_size(&socket, RECEIVE_FRAMES)?;
         sockopt::set_xdp_tx_ring_size(&socket, TRANSMIT_FRAMES)?;
         sockopt::set_xdp_umem_completion_ring_size(&socket, TRANSMIT_FRAMES)?;
-        let budget = VECTOR_SIZE as u32;
-        // SAFETY: the kernel reads the four bytes of `budget`. An older one refuses, and sends fewer.
-        unsafe {
-            let value = (&raw const budget).cast();
-            libc::setsockopt(socket.as_raw_fd(), libc::SOL_XDP, XDP_MAX_TX_SKB_BUDGET, value, 4)
-        };
+        // An older kernel refuses, and sends fewer.
+        let _ = option::set(&socket, libc::SOL_XDP, XDP_MAX_TX_SKB_BUDGET, &(VECTOR_SIZE as u32));
 
         let files = QueueFiles { socket: Fd::new(socket), memory: Fd::new(memory), frame_len };
         let mut queue = Self::map(files, frames)?;

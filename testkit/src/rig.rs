@@ -26,7 +26,7 @@ use segue_forwarder::{
     worker::{Forwarder, Worker, Workers},
 };
 use segue_gateway::Gateway;
-use segue_host::{Host, Hypervisor};
+use segue_host::{Host, QemuSettings};
 use tempfile::TempDir;
 
 use crate::{
@@ -246,14 +246,14 @@ impl<W: Wire + Clone + Default + 'static> HostRig<W> {
         let rig = Rig::new(id, graph, queues, W::default());
         rig.workers.each(move |forwarder| forwarder.plane.ports.set_limits(hold));
         let directory = tempfile::tempdir().unwrap();
-        let hypervisor = Hypervisor {
+        let qemu = QemuSettings {
             directory: directory.path().to_owned(),
             mode,
             address: Rig::ADDRESS,
             launch: Vec::new(),
             advertise_s: 0,
         };
-        let mut host = Host::new(rig.workers.clone(), wanted, hypervisor).unwrap();
+        let mut host = Host::new(rig.workers.clone(), wanted, qemu).unwrap();
         host.proceed();
         host.set_gateways(Gateways {
             locators: vec![locator(Rig::GATEWAY)],

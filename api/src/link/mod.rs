@@ -6,6 +6,7 @@
 
 pub mod clones;
 mod lines;
+mod redial;
 mod replica;
 pub mod routers;
 
@@ -19,6 +20,7 @@ use self::{
 };
 pub use self::{
     lines::{Lines, write_line},
+    redial::Redial,
     replica::{Change, Replica, StaleSnapshot},
 };
 use crate::{

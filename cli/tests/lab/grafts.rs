@@ -72,10 +72,8 @@ fn assert_as_fresh(lab: &Lab, routers: &Routers<'_>) {
 
 #[test]
 fn a_session_moves_there_and_back_unseen_by_frr_and_by_bird() {
-    let _turn = take_turn();
-    let result = segue("lab run graft --json").output().unwrap();
-    let outcome = json(&result);
-    assert!(result.status.success(), "{outcome}");
+    let (has_held, outcome) = run("graft");
+    assert!(has_held, "{outcome}");
     assert!(outcome["sent"].as_u64() > Some(8000) && outcome["lost"] == 0, "{outcome}");
     assert_eq!(outcome["moves"].as_array().unwrap().len(), 8);
     assert_eq!(
@@ -125,11 +123,38 @@ mod soak {
     }
 
     #[test]
+    fn a_stranger_that_connects_before_the_source_does_not_spoil_a_graft() {
+        let lab = two_gateways();
+        let routers = lab.start_routers(Router::Bird, 100).unwrap();
+        let listeners = || lab.sh("gw2", "ss -Hltn6 | awk '{print $4}'");
+        let (before, source) = (listeners(), lab.pid("gw1").unwrap().unwrap());
+        signal(source, Signal::STOP);
+        std::thread::scope(|scope| {
+            let graft = scope.spawn(|| lab.graft("gw2", Mode::ZeroLoss).unwrap());
+            let invitation = || {
+                Ok(listeners()
+                    .lines()
+                    .find(|it| !before.contains(it) && !it.ends_with(":179"))
+                    .map(String::from))
+            };
+            let address = wait_until("the target listens", 3, invitation).unwrap();
+            let path = address.replace('[', "").replace("]:", "/");
+            lab.sh(
+                "gw1",
+                &format!(
+                    "bash -c 'echo not the token at all > /dev/tcp/{path}; : > /dev/tcp/{path}'"
+                ),
+            );
+            signal(source, Signal::CONT);
+            assert_eq!(graft.join().unwrap().error, None);
+        });
+        assert_never_down(&routers);
+    }
+
+    #[test]
     fn a_shutdown_in_the_place_of_a_graft_is_seen_by_both_routers_and_loses_packets() {
-        let _turn = take_turn();
-        let result = segue("lab run graft --mode reactive --json").output().unwrap();
-        let outcome = json(&result);
-        assert!(!result.status.success() && outcome["lost"].as_u64() > Some(0), "{outcome}");
+        let (has_held, outcome) = run("graft --mode reactive");
+        assert!(!has_held && outcome["lost"].as_u64() > Some(0), "{outcome}");
         assert_eq!([&outcome["routers"][0]["drops"], &outcome["routers"][1]["drops"]], [2, 2]);
     }
 

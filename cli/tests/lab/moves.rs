@@ -47,10 +47,9 @@ fn moves_that_fail_lose_nothing() {
 
 #[test]
 fn tcp_flows_with_linux_in_front_of_our_host_and_behind_our_gateway() {
-    let _turn = take_turn();
-    let result = segue("lab run linux-srv6 --json").output().unwrap();
-    let streams = json(&result)["tcp"].as_array().unwrap().clone();
-    assert!(result.status.success() && streams.len() == 7, "{streams:?}");
+    let (has_held, outcome) = run("linux-srv6");
+    let streams = outcome["tcp"].as_array().unwrap().clone();
+    assert!(has_held && streams.len() == 7, "{streams:?}");
     assert!(
         streams.iter().all(|it| it["bytes"] != 0 && it["sent_sha256"] == it["returned_sha256"])
     );
@@ -58,11 +57,9 @@ fn tcp_flows_with_linux_in_front_of_our_host_and_behind_our_gateway() {
 
 #[test]
 fn tenants_with_the_same_addresses_stay_apart_and_each_offence_is_counted() {
-    let _turn = take_turn();
-    let result = segue("lab run tenants --json").output().unwrap();
-    let outcome = json(&result);
+    let (has_held, outcome) = run("tenants");
     let refused = outcome["refused"].as_array().unwrap();
-    assert!(result.status.success() && outcome["lost"] == 0 && refused.len() == 13, "{outcome}");
+    assert!(has_held && outcome["lost"] == 0 && refused.len() == 13, "{outcome}");
     assert!(
         refused
             .iter()

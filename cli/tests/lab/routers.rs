@@ -59,6 +59,34 @@ mod soak {
     }
 
     #[test]
+    fn no_upgrade_breaks_a_routers_move_and_a_consolidation_moves_it() {
+        let lab = up(Options::router());
+        lab.start_routing(0).unwrap();
+        let flow = lab.udp_to("west", ("east", EAST.loopback(Family::V4)), 200).unwrap();
+        let controller = lab.pid("controller").unwrap().unwrap();
+        std::thread::scope(|scope| {
+            let moving = scope.spawn(|| lab.sh("controller", "segue migrate r1 host2"));
+            let has_two = || Ok(lab.data_plane("host2", None)?.map(drop));
+            wait_until("the data plane is cloned", 120, has_two).unwrap();
+            signal(controller, Signal::STOP);
+            let refusals = ["host1", "host2"].map(|host| lab.upgrade(host).err());
+            signal(controller, Signal::CONT);
+            assert!(
+                refusals.iter().all(|it| format!("{it:?}").contains("r1 is moving")),
+                "{refusals:?}"
+            );
+            moving.join().unwrap();
+        });
+
+        // The host of an attachment is in use.
+        let moves = lab.sh("controller", "segue consolidate --apply");
+        assert!(lab.data_plane("host3", None).unwrap().is_some(), "{moves}");
+        assert!(lab.data_plane("host2", None).unwrap().is_none(), "{moves}");
+        let tally = flow.finish().unwrap();
+        assert!(tally.is_whole() && tally.sent > 0, "{tally:?}");
+    }
+
+    #[test]
     fn a_router_that_forwards_in_its_guest_without_the_hold_loses_packets() {
         let (kept, control) = run("router --moves 1 --mode no-buffer");
         assert!(!kept && control["lost"].as_u64() > Some(0), "{control}");

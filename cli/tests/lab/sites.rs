@@ -20,10 +20,8 @@ use super::{
 
 #[test]
 fn a_guest_moves_between_sites_without_loss_and_the_papers_modes_lose_packets() {
-    let _turn = take_turn();
-    let result = segue("lab run sites --json").output().unwrap();
-    let outcome = json(&result);
-    assert!(result.status.success(), "{outcome}");
+    let (has_held, outcome) = run("sites");
+    assert!(has_held, "{outcome}");
     assert!(outcome["sent"] != 0 && outcome["lost"] == 0 && outcome["duplicated"] == 0);
     let all = outcome["redirections"].as_array().unwrap();
     let kinds: std::collections::BTreeSet<_> = all
@@ -112,12 +110,10 @@ mod soak {
 
     #[test]
     fn a_cut_at_each_step_of_a_move_ends_with_the_guest_in_exactly_one_site() {
-        let _turn = take_turn();
-        let result = segue("lab run site-cuts --json").output().unwrap();
-        let outcome = json(&result);
+        let (has_held, outcome) = run("site-cuts");
         let phases: Vec<_> =
             outcome["moves"].as_array().unwrap().iter().map(|it| &it["phase"]).collect();
-        assert!(result.status.success(), "{outcome}");
+        assert!(has_held, "{outcome}");
         assert_eq!(phases, ["failed", "failed", "failed", "failed", "completed"]);
     }
 

@@ -42,7 +42,7 @@ fn pauses_and_hot_plugged_memory_lose_nothing_and_a_reboot_under_load_recovers()
 }
 
 #[test]
-fn daemons_that_are_killed_under_load_come_back_with_every_buffer() {
+fn daemons_that_are_killed_under_load_come_back_and_forward() {
     for segue_listens in [false, true] {
         let lab = up(Options { segue_listens, ..Options::default() });
         let (flows, tcp) = (lab.both_ways(), lab.tcp("client", "vm1", V6).unwrap());
@@ -88,4 +88,10 @@ fn the_report_shows_that_only_the_hold_spares_syns_a_retransmission() {
 #[test]
 fn senders_everywhere_and_a_swap_lose_and_reorder_nothing() {
     run_with_control("east-west", true);
+}
+
+#[test]
+fn without_the_hold_the_move_among_tenants_loses_packets() {
+    let (has_held, control) = run("tenants --mode no-buffer");
+    assert!(!has_held && control["lost"].as_u64() > Some(0), "{control}");
 }

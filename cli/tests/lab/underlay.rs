@@ -36,8 +36,10 @@ fn linux_understands_our_errors_and_fragments_pass_both_ways() {
     }
     lab.sh("client", "ping -c 1 -W 10 -M dont -s 1510 198.51.100.1");
     for vm in ["2001:db8:1::1", "198.51.100.1"] {
-        let route =
-            lab.sh("client", &format!("! ping -c 1 -W 1 -M do -s 1510 {vm}; ip route get {vm}"));
+        let route = lab.sh(
+            "client",
+            &format!("ping -c 1 -W 1 -M do -s 1510 {vm} && exit 1; ip route get {vm}"),
+        );
         assert!(route.contains(" mtu 1500"), "{route}");
     }
 }
@@ -69,7 +71,10 @@ fn every_receive_queue_is_served() {
     })
     .unwrap();
     let counts = lab.sh("gw1", "ethtool -S eth1");
-    assert!(!counts.contains("_xdp_redirect: 0\n"), "{counts}");
+    assert!(
+        counts.matches("_xdp_redirect: ").count() > 1 && !counts.contains("_xdp_redirect: 0\n"),
+        "{counts}"
+    );
 }
 
 #[test]

@@ -69,7 +69,8 @@ fn the_old_process_carries_on_after_any_failure_of_the_new_one_and_a_crash_needs
         lab.upgrade(node).unwrap();
     }
     assert_whole(flows);
-    assert_eq!(lab.log_tail("host1").matches("front end disconnected").count(), 0);
+    let log = std::fs::read_to_string(lab.directory.join("host1.log")).unwrap();
+    assert_eq!(log.matches("front end disconnected").count(), 0);
 
     ["host1", "gw1"].into_iter().for_each(|node| lab.launch_node(node).unwrap());
     let is_up = || lab.report("host1").is_ok_and(|it| it.ports.iter().any(|port| port.link_up));
@@ -110,33 +111,27 @@ mod soak {
 
     #[test]
     fn each_kind_of_fault_heals_unaided() {
-        let _turn = take_turn();
-        let result = segue("lab run faults --moves 9 --json").output().unwrap();
-        let outcome = json(&result);
-        assert!(result.status.success(), "{}", outcome["broken"]);
+        let (has_held, outcome) = run("faults --moves 9");
+        assert!(has_held, "{}", outcome["broken"]);
         assert_eq!(outcome["moves"].as_array().unwrap().len(), 12);
     }
 
     #[test]
     fn a_light_guest_moves_often_without_loss_and_no_daemon_grows() {
-        let _turn = take_turn();
-        let result = segue("lab run shuttle --moves 30 --json").output().unwrap();
-        let outcome = json(&result);
-        assert!(result.status.success() && outcome["sent"] != 0, "{}", outcome["broken"]);
-        let control = segue("lab run shuttle --mode no-buffer --json").output().unwrap();
-        assert!(json(&control)["lost"] != 0 && !control.status.success());
+        let (has_held, outcome) = run("shuttle --moves 30");
+        assert!(has_held && outcome["sent"] != 0, "{}", outcome["broken"]);
+        let (has_held, control) = run("shuttle --mode no-buffer");
+        assert!(control["lost"] != 0 && !has_held);
     }
 
     #[test]
     fn upgrades_lose_nothing_even_in_the_middle_of_a_move_and_a_restart_does() {
-        let _turn = take_turn();
-        let result = segue("lab run upgrade --json").output().unwrap();
-        let outcome = json(&result);
-        assert!(result.status.success(), "{outcome}");
+        let (has_held, outcome) = run("upgrade");
+        assert!(has_held, "{outcome}");
         assert_eq!([&outcome["lost"], &outcome["duplicated"], &outcome["reordered"]], [0, 0, 0]);
         assert_eq!(outcome["upgrades"].as_array().unwrap().len(), 9);
 
-        let control = segue("lab run upgrade --mode no-buffer --json").output().unwrap();
-        assert!(json(&control)["lost"] != 0 && !control.status.success());
+        let (has_held, control) = run("upgrade --mode no-buffer");
+        assert!(control["lost"] != 0 && !has_held);
     }
 }

@@ -304,7 +304,7 @@ fn compare(seeds: std::ops::Range<u64>) {
         let theirs =
             table(&ovs("ovs-appctl revalidator/purge; ovs-ofctl -O OpenFlow13 dump-flows br"));
         let ours = table(&ofctl(&lab, "dump-flows", ""));
-        assert_eq!(ours.len(), rules.len() + 1);
+        assert_eq!([ours.len(), theirs.len()], [rules.len() + 1; 2]);
         ours.iter().zip(&theirs).for_each(|(ours, theirs)| assert_eq!(ours, theirs, "seed {seed}"));
     }
     assert!(outputs > 1000, "only {outputs} frames came out");

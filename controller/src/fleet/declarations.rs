@@ -90,10 +90,7 @@ impl Fleet {
         let mut claimed = Owners::default();
         for Difference { name, new, .. } in &differences.vms {
             let conflict = |why| Err(Error::Conflict(format!("VM {name}: {why}")));
-            if let Some(moving) = self.vms.get(name).and_then(|vm| vm.stored.moving.as_ref()) {
-                let id = moving.record.id.0;
-                return conflict(format!("it is moving; wait for move {id} to end, or cancel it"));
-            }
+            super::records::require_rest(self.vms.get(name).and_then(|vm| vm.record()))?;
             if self.is_router(name)
                 || new.as_ref().is_some_and(|vm| vm.network == Network::routers().name)
             {
@@ -329,7 +326,7 @@ mod tests {
             (json!([]), vm("a", "default", &["169.254.0.1"]), "VM a: 169.254.0.1 is not a global"),
             (json!([]), vm("a", "default", &[]), "VM a: it needs an address"),
             (json!([]), vm("a", "red", &["10.0.0.7"]), "VM a: there is no network called red"),
-            (json!([]), vm("vm1", "default", &["10.9.0.7"]), "VM vm1: it is moving"),
+            (json!([]), vm("vm1", "default", &["10.9.0.7"]), "vm1 is moving"),
             (json!([]), good.clone(), "VM good: it is declared twice"),
             (
                 json!([{"name": "red", "id": 0}]),

@@ -7,7 +7,7 @@ use std::{
 
 use segue_api::{Capacity, DrainPlan, DrainStep, Name, Role, Subject, Vm};
 
-use super::{Error, Fleet};
+use super::{Error, Fleet, records::require_rest};
 
 /// A VM, or a router with its guest.
 #[derive(Clone, Copy)]
@@ -122,6 +122,15 @@ impl Fleet {
         all
     }
 
+    /// The residents that can move, and the names of those that are shut down.
+    fn movers(&self, host: &Name) -> (Vec<Demand<'_>>, Vec<Name>) {
+        let (stopped, movers): (Vec<_>, _) = self
+            .residents(host)
+            .into_iter()
+            .partition(|it| self.is_shut_down(&self.vms[&it.vm.name]));
+        (movers, stopped.iter().map(|it| it.vm.name.clone()).collect())
+    }
+
     /// Of the connected hosts that are `wanted`.
     pub(super) fn loads(&self, wanted: impl Fn(&Name) -> bool) -> Loads<'_> {
         let mut loads = BTreeMap::new();
@@ -139,13 +148,7 @@ impl Fleet {
         let vms = self.residents(host).into_iter().filter_map(|it| self.vms[&it.vm.name].record());
         let routers =
             self.routers.values().filter(|router| router.data_planes().any(|it| it == host));
-        match routers.filter_map(|router| router.moving.as_deref()).chain(vms).next() {
-            Some(it) => Err(Error::Conflict(format!(
-                "{} is moving; wait for move {} to end, or cancel it",
-                it.subject, it.id.0
-            ))),
-            None => Ok(()),
-        }
+        require_rest(routers.filter_map(|router| router.moving.as_deref()).chain(vms).next())
     }
 
     /// The routers that forward on `host` though their guests have left it, and where those are.
@@ -176,10 +179,11 @@ impl Fleet {
             self.loads(|other| other != host),
             Vec::from_iter(self.stragglers(host).map(|(it, to)| it.step(to))),
         );
-        for demand in self.residents(host) {
+        let (movers, shut_down) = self.movers(host);
+        for demand in movers {
             steps.push(demand.step(choose(&mut loads, demand, None)?));
         }
-        Ok(DrainPlan { steps, attachments, ..DrainPlan::default() })
+        Ok(DrainPlan { steps, shut_down, attachments, ..DrainPlan::default() })
     }
 
     /// Empties the hosts that have least, where all they have fits on others that are in use. Each
@@ -199,12 +203,14 @@ impl Fleet {
             loads.iter().map(|(&host, load)| (load.memory_mib, load.vms, host)).collect();
         hosts.sort();
         for (.., host) in hosts {
-            if staying.contains(host) {
+            let (movers, shut_down) = self.movers(host);
+            // A router forwards without its guest.
+            if staying.contains(host) || shut_down.iter().any(|name| self.is_router(name)) {
                 continue;
             }
             let mut others = loads.clone();
             others.remove(host);
-            let placed = self.residents(host).into_iter().map(|demand| {
+            let placed = movers.into_iter().map(|demand| {
                 let takers = others.iter_mut().filter(|(_, load)| load.takes(demand));
                 let (&to, load) = takers.max_by_key(|(host, load)| {
                     (load.memory_mib, load.vms, staying.contains(**host))
@@ -219,6 +225,7 @@ impl Fleet {
                         .map(|(it, to)| it.step(to))
                         .chain(steps.into_iter().map(|(step, _)| step)),
                 );
+                plan.shut_down.extend(shut_down);
                 plan.emptied.push(host.clone());
                 loads = others;
             }

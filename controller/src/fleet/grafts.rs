@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use segue_api::{
-    DrainPlan, DrainStep, Move, MoveId, Name, Phase, Role, Subject,
+    DrainPlan, DrainStep, Mode, Move, MoveId, Name, Phase, Role, Subject,
     bgp::{Duty, GraftRequest, GraftState, MAX_SESSIONS},
 };
 
@@ -53,6 +53,11 @@ impl Fleet {
         &mut self,
         GraftRequest { session: name, to, mode }: GraftRequest,
     ) -> Result<Move, Error> {
+        if mode == Mode::NoBuffer {
+            return Err(Error::Invalid(format!(
+                "a graft has no mode {mode}; use zero-loss or reactive"
+            )));
+        }
         let session = self.sessions.get(&name).ok_or_else(|| {
             let found = super::some_of(self.sessions.keys());
             Error::NotFound(format!("no session called {name} has addresses of its own, as one needs to be grafted (found: {found})"))
@@ -114,10 +119,7 @@ impl Fleet {
 }
 
 fn require_rest(session: &SessionRecord) -> Result<(), Error> {
-    session.graft.iter().try_for_each(|graft| {
-        let Move { subject, to, id, .. } = &graft.record;
-        Err(Error::Conflict(format!("{subject} is already moving to {to} (move {})", id.0)))
-    })
+    super::records::require_rest(session.graft.as_ref().map(|graft| &graft.record))
 }
 
 /// Transitions.
@@ -141,8 +143,7 @@ impl Fleet {
             return false;
         };
         let [source, target] = self.graft_states.get(&record.id).cloned().unwrap_or_default();
-        let is_late =
-            self.has_passed(record.phases.last().map_or(0, |it| it.at_us), ANSWER_PATIENCE);
+        let is_late = self.has_passed(record.phase_began_us(), ANSWER_PATIENCE);
         let [source_away, target_away] =
             [&record.from, &record.to].map(|end| self.is_away_for(end, PATIENCE));
         let has_forgotten = source == Some(Lost) || !self.members.contains_key(&record.from);

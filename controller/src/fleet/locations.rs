@@ -56,9 +56,7 @@ impl Fleet {
             .then(|| vm.stored.location.as_ref().map(|location| location.last_host().clone()))
             .flatten();
         let told = told.filter(|_| matches!(vm.stored.location, Some(Location::Moving { .. })));
-        let residents = vm.stored.hosts().filter(|host| {
-            vm.stored.location.as_ref().is_some_and(|location| location.includes(host))
-        });
+        let residents = vm.stored.homes();
         // The others are not waited for: what they send to the old host is relayed.
         vm.awaited = residents
             .chain(&self.gateways)
@@ -111,26 +109,27 @@ impl Fleet {
         placement
     }
 
+    /// Sends a host the VM's location, and from then on every change.
+    pub(super) fn introduce(&mut self, host: &Name, vm: &Name) {
+        if let Some(placement) = self.subscribe(host, vm) {
+            self.send(host, ToForwarder::Place(placement));
+        }
+    }
+
     pub(super) fn follow(&mut self, host: &Name, address: GuestAddr) {
         let following = &self.members[host].following;
         if let Some(name) = self
             .owners
             .of(address)
             .filter(|&name| following.len() < MAX_FOLLOWED && !following.contains(name))
-            && let Some(placement) = self.subscribe(host, &name.clone())
         {
-            self.send(host, ToForwarder::Place(placement));
+            self.introduce(host, &name.clone());
         }
     }
 
     fn placement(&self, record: &Record, node: &Name) -> Option<Placement> {
         let locator = |host: &Name| Some(self.members.get(host)?.node.locator);
-        let location = match record.location.as_ref()? {
-            Location::Running { host } => Location::Running { host: locator(host)? },
-            Location::Moving { from, to, mode } => {
-                Location::Moving { from: locator(from)?, to: locator(to)?, mode: *mode }
-            }
-        };
+        let location = record.location.as_ref()?.try_map(locator)?;
         let relay_ms =
             record.left.get(node).map_or(0, |until| until.saturating_sub(self.now_us) / 1000)
                 as u32;

@@ -244,6 +244,8 @@ mod router_tests;
 #[cfg(test)]
 mod simulation;
 #[cfg(test)]
+mod stored_tests;
+#[cfg(test)]
 mod switch_tests;
 #[cfg(test)]
 mod tests;

@@ -11,7 +11,7 @@ use segue_api::{
 
 use super::{
     Error, Fleet, Tracked,
-    records::{CANCELLED, PATIENCE},
+    records::{CANCELLED, PATIENCE, require_rest},
     shortened,
     stored::Moving,
 };
@@ -50,6 +50,19 @@ impl Fleet {
     pub(super) fn migration(&self, id: MoveId) -> Option<Move> {
         let vm = &self.vms[self.moving.get(&id)?];
         Some(Move { progress: vm.progress, ..vm.record()?.clone() })
+    }
+
+    /// The host of a VM that is free to move.
+    pub(super) fn resting_place(&self, vm: &Tracked) -> Result<Name, Error> {
+        require_rest(vm.record())?;
+        let name = &vm.stored.vm.name;
+        Err(Error::Conflict(match (vm.stored.other_site(), &vm.stored.location) {
+            (Some(abroad), _) => {
+                format!("{name} is in {}; ask that site's controller", abroad.site)
+            }
+            (_, Some(Location::Running { host })) => return Ok(host.clone()),
+            _ => format!("{name} has not started on any host"),
+        }))
     }
 
     pub fn start_move(
@@ -213,7 +226,7 @@ impl Fleet {
             return if vm.stored.is_away() { self.keep_relaying(vm) } else { self.watch(vm) };
         };
         let is_departure = record.to_site.is_some();
-        let (phase, began_us) = (record.phase, record.phases.last().map_or(0, |phase| phase.at_us));
+        let (phase, began_us) = (record.phase, record.phase_began_us());
         vm.awaited.retain(|node| {
             self.gateways.contains(node) || vm.stored.hosts().any(|host| host == node)
         });
@@ -257,8 +270,10 @@ impl Fleet {
         let Some(moving) = &mut vm.stored.moving else { return false };
         // A QEMU that the VM left behind on that host earlier is stopped, and does not count.
         moving.appeared |= matches!(destination, Some(Waiting | Ready | Running));
-        let (appeared, vanished) =
-            (moving.appeared, self.has_passed(moving.paused_us.unwrap_or(began_us), PATIENCE));
+        let appeared = moving.appeared;
+        // If the source has crashed, the destination follows it within this time.
+        vm.gone_us = (source == Some(Absent)).then(|| vm.gone_us.unwrap_or(self.now_us));
+        let vanished = vm.gone_us.is_some_and(|gone_us| self.has_passed(gone_us, PATIENCE));
 
         match (source, destination) {
             (Some(Running), Some(Running)) if self.still_runs(vm, from) => {
@@ -370,7 +385,7 @@ impl Fleet {
     pub(super) fn finish(&mut self, vm: &mut Tracked, error: Option<String>) {
         let Some(Moving { mut record, .. }) = vm.stored.moving.take().map(|it| *it) else { return };
         record.error = record.error.or(error);
-        (vm.progress, vm.uncounted, vm.cancelled, vm.errand) = Default::default();
+        (vm.progress, vm.gone_us, vm.uncounted, vm.cancelled, vm.errand) = Default::default();
         self.close_record(record);
     }
 

@@ -18,7 +18,7 @@ use super::{
     Error, Fleet, Key,
     drain::choose,
     ordering,
-    records::{CANCELLED, PATIENCE},
+    records::{CANCELLED, PATIENCE, require_rest},
     switches::jack,
 };
 
@@ -52,16 +52,15 @@ impl Fleet {
             return Err(Error::Invalid(format!(
                 "a network moves to one host or more, 1 to {MAX_PARALLEL} VMs at once"
             )));
-        } else if let Some(record) = self.network_moves.get(name) {
-            return Err(Error::Conflict(format!(
-                "{name} is moving; wait for move {} to end, or cancel it",
-                record.id.0
-            )));
         }
+        require_rest(self.network_moves.get(name))?;
         to.iter().try_for_each(|host| self.require(Role::Host, host))?;
         let all = self.vms.values().filter(|vm| vm.stored.vm.network == *name);
-        let mut members: Vec<_> =
-            all.filter(|vm| vm.stored.location.is_some() && !vm.stored.is_away()).collect();
+        let mut members: Vec<_> = all
+            .filter(|vm| {
+                vm.stored.location.is_some() && !vm.stored.is_away() && !self.is_shut_down(vm)
+            })
+            .collect();
         if members.len() > MAX_VMS {
             return Err(Error::Conflict(format!(
                 "{name} has more than the {MAX_VMS} VMs that can move together"
@@ -106,7 +105,7 @@ impl Fleet {
         let steps = ordering::order(&ways, &rates).into_iter().map(|(index, crossing)| {
             let (vm, [from, to]) =
                 (members[index].stored.vm.name.clone(), ways[index].map(Name::clone));
-            NetworkStep { vm, from, to, crossing, id: None, moved: false }
+            NetworkStep { vm, from, to, crossing_bytes_per_s: crossing, id: None, moved: false }
         });
         Ok(NetworkPlan { steps: steps.collect(), parallel })
     }
@@ -155,8 +154,7 @@ impl Fleet {
 
     pub(super) fn advance_network_move(&mut self, name: &Name) {
         let Some(before) = self.network_moves.get(name).cloned() else { return };
-        let (mut record, began_us) =
-            (before.clone(), before.phases.last().map_or(0, |it| it.at_us));
+        let (mut record, began_us) = (before.clone(), before.phase_began_us());
         let ensemble = self.ensemble(name);
         match record.phase {
             Phase::Preparing => {

@@ -12,6 +12,16 @@ const MAX_RECORDS: usize = 10_000;
 /// How long a move waits for a node that is away, and for the last answers.
 pub const PATIENCE: Duration = Duration::from_secs(5);
 
+/// Refuses whatever would disturb a move that is under way.
+pub(super) fn require_rest(moving: Option<&Move>) -> Result<(), Error> {
+    moving.map_or(Ok(()), |record @ Move { subject, id: MoveId(id), .. }| {
+        let [_, to] = record.ends();
+        Err(Error::Conflict(format!(
+            "{subject} is moving to {to}; wait for move {id} to end, or cancel it"
+        )))
+    })
+}
+
 impl Fleet {
     pub fn record(&self, id: MoveId) -> Result<Move, Error> {
         (self.migration(id).or_else(|| self.history.get(&id).cloned()))

@@ -26,16 +26,8 @@ impl Fleet {
     pub fn start_router_move(&mut self, request: MoveRequest) -> Result<Move, Error> {
         let (name, to) = (request.vm.clone(), request.to.clone());
         let router = self.router_record(&name)?;
-        if let Some(record) = router
-            .moving
-            .as_ref()
-            .filter(|_| !matches!(router.step(), Some(RouterStep::ControlPlane { .. })))
-        {
-            return Err(Error::Conflict(format!(
-                "{name} is already moving to {} (move {})",
-                record.to, record.id.0
-            )));
-        }
+        let is_early = matches!(router.step(), Some(RouterStep::ControlPlane { .. }));
+        super::records::require_rest(router.moving.as_deref().filter(|_| !is_early))?;
         // Its guest may be there already, from a move that failed later.
         let is_halfway = self.resting_place(self.tracked(&name)?).is_ok_and(|host| host == to);
         if !is_halfway || router.home.as_ref() == Some(&to) {
@@ -43,8 +35,9 @@ impl Fleet {
         }
         self.routers.entry(name.clone()).and_modify(|router| router.stuck_on = None);
         self.advance_router(&name);
-        let record = self.routers[&name].moving.as_deref().cloned();
-        record.ok_or_else(|| Error::Conflict(format!("{to} is not connected")))
+        let router = &self.routers[&name];
+        let why = || self.hindrance(router, &to).unwrap_or(format!("{to} is not connected"));
+        router.moving.as_deref().cloned().ok_or_else(|| Error::Conflict(why()))
     }
 
     pub(super) fn router_moves(&self) -> impl Iterator<Item = Move> {
@@ -154,7 +147,7 @@ impl Fleet {
             (Some(Location::Running { host }), Some(home), _)
                 if host != home
                     && self.is_connected(&host)
-                    && self.spare_in_the_way(router, &host).is_none()
+                    && self.hindrance(router, &host).is_none()
                     && (router.stuck_on.as_ref() != Some(&host)
                         || self.is_away_for(&home, PATIENCE)) =>
             {
@@ -176,9 +169,9 @@ impl Fleet {
             Ok(Move { packets, pause_ms, error, .. }) => {
                 (record.packets, record.pause_ms, record.error) = (packets, pause_ms, error);
                 let to = record.to.clone();
-                let spare = self.spare_in_the_way(router, &to).map(|host| format!("a node that is away still sends to its data plane on {host}; the move goes on when that node is back"));
+                let hindrance = self.hindrance(router, &to);
                 let Some(record) = &mut router.moving else { return };
-                record.error = record.error.take().or(spare);
+                record.error = record.error.take().or(hindrance);
                 match record.error.is_some() || router.home == Some(to) {
                     true => self.close_router_record(router),
                     false => self.begin_clone(router),
@@ -192,12 +185,12 @@ impl Fleet {
     }
 
     /// A router has two data planes at most, and one that a link leads to must stay.
-    fn spare_in_the_way(&self, router: &RouterRecord, to: &Name) -> Option<Name> {
+    fn hindrance(&self, router: &RouterRecord, to: &Name) -> Option<String> {
         let (spare, _) = router.second.as_ref().filter(|(spare, _)| spare != to)?;
         let is_used = self
             .laggards(router)
             .any(|node| router.needs(node) && router.home.as_ref() != Some(node));
-        (is_used && self.is_connected(spare)).then(|| spare.clone())
+        (is_used && self.is_connected(spare)).then(|| format!("a node that is away still sends to its data plane on {spare}; the move goes on when that node is back"))
     }
 
     fn begin_clone(&mut self, router: &mut RouterRecord) {

@@ -86,7 +86,7 @@ impl Fleet {
             control_plane: guest.location.as_ref().map(|it| it.last_host().clone()),
             data_planes: router.data_planes().cloned().collect(),
             moving: router.moving.as_ref().map(|record| record.id),
-            fed: home.is_some_and(|it| it.fpm_port.is_some()),
+            fpm_connected: home.is_some_and(|it| it.fpm_port.is_some()),
             routes: home.map_or(0, |it| it.routes),
             mbps: self.router_mbps(router),
             problems: problems.collect(),
@@ -152,12 +152,8 @@ impl Fleet {
 
     pub fn remove_router(&mut self, name: &Name) -> Result<RouterStatus, Error> {
         let status = self.router(name)?;
-        if let Some(id) = status.moving.or(self.vm(name)?.moving) {
-            return Err(Error::Conflict(format!(
-                "{name} is moving; wait for move {} to end, or cancel it",
-                id.0
-            )));
-        }
+        let own = self.routers[name].moving.as_deref();
+        super::records::require_rest(own.or(self.tracked(name)?.record()))?;
         let mut routers = self.routers.clone();
         status.links.keys().try_for_each(|&number| self.bind(&mut routers, name, number, None))?;
         routers.remove(name);
@@ -256,9 +252,7 @@ impl Fleet {
     /// Those that have its guest, a data plane or an attachment.
     fn concerned<'a>(&'a self, router: &'a RouterRecord) -> BTreeSet<&'a Name> {
         let guest = self.vms.get(&router.name).map(|vm| &vm.stored);
-        let of_guest = guest.into_iter().flat_map(|it| {
-            it.hosts().filter(|host| it.location.iter().any(|at| at.includes(host)))
-        });
+        let of_guest = guest.into_iter().flat_map(|it| it.homes());
         let attachments = router.links.values().filter_map(|far| match far {
             FarEnd::Attachment { node, .. } => Some(node),
             FarEnd::Router { .. } => None,
@@ -344,10 +338,7 @@ impl Fleet {
                 router.data_planes().filter(lacks).map(|host| (host.clone(), router.name.clone())),
             );
         }
-        for (host, guest) in untold {
-            let placement = self.subscribe(&host, &guest);
-            placement.into_iter().for_each(|it| self.send(&host, ToForwarder::Place(it)));
-        }
+        untold.iter().for_each(|(host, guest)| self.introduce(host, guest));
         let is_due = |node: &&Name| {
             let (member, new) =
                 (&self.members[*node], views.get(*node).map_or(&[][..], Vec::as_slice));

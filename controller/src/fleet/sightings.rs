@@ -74,6 +74,11 @@ impl Fleet {
         self.sighting(vm, host).map(|report| report.state).or(absent.then_some(PortState::Absent))
     }
 
+    /// It keeps its location, but has no QEMU there that could be migrated.
+    pub(super) fn is_shut_down(&self, vm: &Tracked) -> bool {
+        matches!(&vm.stored.location, Some(Location::Running { host }) if self.port(vm, host) == Some(PortState::Absent))
+    }
+
     /// Whether the VM runs on `host` although it has started elsewhere. A report that its rings
     /// have stopped may only be late, so the host is asked first.
     pub(super) fn still_runs(&mut self, vm: &mut Tracked, host: &Name) -> bool {

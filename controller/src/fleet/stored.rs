@@ -1,4 +1,5 @@
-//! The stored form of the fleet. A change to these types needs a new [`FORMAT`] and a migration.
+//! The stored form of the fleet. A change to these types needs a new [`FORMAT`] and a migration. So
+//! does one to the types of `segue_api` in them; `stored_tests` has a sample of each.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -277,12 +278,13 @@ impl Moving {
 }
 
 impl Record {
+    /// The hosts of its location.
+    pub fn homes(&self) -> impl Iterator<Item = &Name> {
+        self.location.iter().flat_map(Location::hosts)
+    }
+
     /// The hosts that need the VM's location whether or not they ask for it.
     pub fn hosts(&self) -> impl Iterator<Item = &Name> {
-        let from = self.location.iter().filter_map(|location| match location {
-            Location::Moving { from, .. } => Some(from),
-            Location::Running { .. } => None,
-        });
-        from.chain(self.location.iter().map(Location::last_host)).chain(self.left.keys())
+        self.homes().chain(self.left.keys())
     }
 }

@@ -162,7 +162,8 @@ fn a_network_is_cloned_then_moves_a_few_vms_at_a_time_then_leaves_nothing_behind
     }
     let record = world.fleet.record(id).unwrap();
     let steps = record.plan.iter().flat_map(|plan| &plan.steps);
-    let steps: Vec<_> = steps.map(|it| format!("{} {} {}", it.vm, it.to, it.crossing)).collect();
+    let steps: Vec<_> =
+        steps.map(|it| format!("{} {} {}", it.vm, it.to, it.crossing_bytes_per_s)).collect();
     assert_eq!(steps, ["vm1 h3 910", "vm2 h3 10", "vm3 h4 10"]);
     assert_eq!((record.phase, world.clones()), (Phase::Completed, "h3, h4".into()));
     assert!(world.heard.is_empty(), "the tenant has heard of it");

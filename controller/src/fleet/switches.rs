@@ -66,7 +66,7 @@ impl Fleet {
                 name: switch.name.clone(),
                 datapath_id: switch.datapath_id,
                 rules: ensemble.rules_of(switch.datapath_id) as u64,
-                controlled: ensemble.is_controlled(switch.datapath_id),
+                controller_connected: ensemble.is_controlled(switch.datapath_id),
                 clones: ensemble
                     .hosts()
                     .filter(|it| ensemble.is_in_force_on(it))
@@ -234,10 +234,7 @@ impl Fleet {
             vms: plugs.collect(),
             naive_updates: topology.naive_updates,
         };
-        let homes = vms().flat_map(|vm| {
-            let is_there = |host: &&Name| vm.stored.location.iter().any(|it| it.includes(host));
-            vm.stored.hosts().filter(is_there)
-        });
+        let homes = vms().flat_map(|vm| vm.stored.homes());
         let all =
             homes.chain(self.awaiting_hosts(name)).filter(|host| self.members.contains_key(*host));
         let hosts: BTreeSet<_> = all.cloned().collect();
@@ -249,10 +246,7 @@ impl Fleet {
                 vms().filter(|vm| vm.stored.location.is_some() && !vm.followers.contains(host));
             untold.extend(missing.map(|vm| (host.clone(), vm.stored.vm.name.clone())));
         }
-        for (host, vm) in untold {
-            let placement = self.subscribe(&host, &vm);
-            placement.into_iter().for_each(|it| self.send(&host, ToForwarder::Place(it)));
-        }
+        untold.iter().for_each(|(host, vm)| self.introduce(host, vm));
         let standing: Vec<_> =
             hosts.iter().map(|host| (host.clone(), self.is_connected(host))).collect();
         if let Some(switched) = self.switched.get_mut(name) {

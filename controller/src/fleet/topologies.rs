@@ -75,12 +75,8 @@ impl Fleet {
                 return Err(invalid(
                     "it cannot change between routed and switched; make a new one".into(),
                 ));
-            } else if let Some(record) = self.network_moves.get(&difference.name) {
-                return Err(invalid(format!(
-                    "it is moving; wait for move {} to end, or cancel it",
-                    record.id.0
-                )));
             }
+            super::records::require_rest(self.network_moves.get(&difference.name))?;
             let Some(new @ Network { topology: Some(topology), .. }) = &difference.new else {
                 continue;
             };

@@ -24,6 +24,8 @@ pub struct Tracked {
     /// The waiting QEMUs whose move was given up, by host and by when they appeared.
     pub spurned: BTreeMap<Name, u64>,
     pub progress: Option<Progress>,
+    /// Since when the source of its move is known to have no QEMU.
+    pub gone_us: Option<u64>,
     /// The move was cancelled, which explains however it then fails.
     pub cancelled: bool,
     pub errand: Option<Box<Errand>>,
@@ -34,6 +36,7 @@ impl Tracked {
         let [followers, awaited, uncounted] = Default::default();
         Box::new(Self {
             stored,
+            gone_us: None,
             followers,
             awaited,
             unspread: false,
@@ -194,12 +197,8 @@ impl Fleet {
             return Err(Error::Conflict(format!(
                 "{name} is a router's guest; use `segue router remove`"
             )));
-        } else if let Some(id) = status.moving {
-            return Err(Error::Conflict(format!(
-                "{name} is moving; wait for move {} to end, or cancel it",
-                id.0
-            )));
         }
+        super::records::require_rest(self.tracked(name)?.record())?;
         self.deregister(name);
         Ok(status)
     }

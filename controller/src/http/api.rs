@@ -24,11 +24,11 @@ use segue_api::{
     lisp::Key,
     sites::{self, SiteStatus},
 };
-use serde::de::DeserializeOwned;
+
 use tokio_stream::{Stream, StreamExt, wrappers::BroadcastStream};
 use utoipa::OpenApi;
 
-use super::{Caller, networks::*, routers::*};
+use super::{Caller, body::parse, networks::*, routers::*};
 use crate::{certificates::Holder, fleet::Error, links::Link, pairing, shell::Shell};
 
 const MAX_DECLARATION_BYTES: usize = 64 << 20;
@@ -101,10 +101,6 @@ impl IntoResponse for Error {
 
 fn invalid(error: impl ToString) -> Error {
     Error::Invalid(error.to_string())
-}
-
-pub fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, Error> {
-    serde_json::from_slice(body).map_err(invalid)
 }
 
 pub fn name(text: &str) -> Result<Name, Error> {
@@ -273,7 +269,9 @@ async fn open_link(
 ) -> Result<Response, Error> {
     let response = switch_to(link::PROTOCOL, &request)?;
     let upgrade = hyper::upgrade::on(&mut request);
-    let node = parse(&Bytes::from_request(request, &()).await.map_err(invalid)?)?;
+    // A newer node may say more of itself than this controller knows.
+    let node = serde_json::from_slice(&Bytes::from_request(request, &()).await.map_err(invalid)?)
+        .map_err(invalid)?;
     caller.may_be(&node)?;
     let link = Link::admit(&shell, node)?;
     tokio::spawn(async move {

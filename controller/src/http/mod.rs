@@ -1,6 +1,7 @@
 //! Serving the API: who is calling, and what they may do.
 
 mod api;
+mod body;
 pub mod metrics;
 mod networks;
 mod routers;

@@ -9,7 +9,7 @@ use segue_api::{
     switches::{NetworkMoveRequest, NetworkPlan, SwitchStatus},
 };
 
-use super::api::{Answer, parse};
+use super::{api::Answer, body::parse};
 use crate::{
     fleet::{Error, Traffic},
     shell::Shell,

@@ -11,7 +11,10 @@ use segue_api::{
     routers::{NewRouter, RouterChange, RouterStatus},
 };
 
-use super::api::{Answer, name, parse};
+use super::{
+    api::{Answer, name},
+    body::parse,
+};
 use crate::shell::Shell;
 
 async fn once_in_force(shell: &Shell, name: &Name) -> Answer<RouterStatus> {

@@ -41,6 +41,29 @@ pub struct Segment {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct AsPath(pub Vec<Segment>);
 
+impl Path {
+    /// It is the same in every build and on every machine.
+    pub fn checksum(&self) -> u32 {
+        let Self { origin, as_path, next_hop, med, local_pref, originator, session, others } = self;
+        let mut crc = crc32fast::Hasher::new();
+        let mut number =
+            |it: Option<u32>| crc.update(&it.map_or(u64::MAX, u64::from).to_be_bytes());
+        [Some((*origin).into()), *med, *local_pref, originator.map(Ipv4Addr::to_bits)]
+            .into_iter()
+            .for_each(&mut number);
+        for Segment { is_set, numbers } in &as_path.0 {
+            [None, Some((*is_set).into())]
+                .into_iter()
+                .chain(numbers.iter().copied().map(Some))
+                .for_each(&mut number);
+        }
+        [&next_hop.octets()[..], &session.unwrap_or_default().0, others]
+            .into_iter()
+            .for_each(|it| crc.update(it));
+        crc.finalize()
+    }
+}
+
 impl AsPath {
     pub fn numbers(&self) -> impl Iterator<Item = u32> {
         self.0.iter().flat_map(|segment| segment.numbers.iter().copied())

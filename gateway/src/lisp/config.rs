@@ -118,19 +118,6 @@ impl Settings {
     }
 }
 
-fn counted<T>(
-    file: &ConfigFile,
-    key: &str,
-    list: &Spanned<Vec<T>>,
-    [least, most]: [usize; 2],
-) -> Result<(), ConfigError> {
-    match list.get_ref().len() {
-        count if (least..=most).contains(&count) => Ok(()),
-        count => Err(file
-            .error(list.span(), format!("{key} has {count} entries; it takes {least} to {most}"))),
-    }
-}
-
 impl LispSection {
     pub fn check(
         self,
@@ -143,16 +130,16 @@ impl LispSection {
             || unspanned(["0.0.0.0/0", "::/0"].iter().flat_map(|it| it.parse()).collect());
         let eid_prefixes = self.eid_prefixes.unwrap_or_else(everything);
         let peers = self.peers.unwrap_or(unspanned(Vec::new()));
-        counted(file, "eid_prefixes", &eid_prefixes, [0, MAX_PREFIXES])?;
-        counted(file, "peers", &peers, [0, MAX_PEERS])?;
-        counted(file, "map_servers", &self.map_servers, [1, MAX_SERVERS])?;
+        file.counted("eid_prefixes", &eid_prefixes, [0, MAX_PREFIXES])?;
+        file.counted("peers", &peers, [0, MAX_PEERS])?;
+        file.counted("map_servers", &self.map_servers, [1, MAX_SERVERS])?;
         let (servers, peers) = (self.map_servers.into_inner(), peers.into_inner());
 
         let mut addresses: Vec<_> =
             servers.iter().map(|it| (it.get_ref().address.0, it.span())).collect();
         let mut resolvers: Vec<_> = addresses.iter().map(|(ip, _)| *ip).collect();
         if let Some(written) = self.map_resolvers {
-            counted(file, "map_resolvers", &written, [1, MAX_SERVERS])?;
+            file.counted("map_resolvers", &written, [1, MAX_SERVERS])?;
             resolvers = written.get_ref().iter().map(|it| it.0).collect();
             addresses.extend(resolvers.iter().map(|&ip| (ip, written.span())));
         }
@@ -204,7 +191,7 @@ impl LispSection {
         outside: &Interface,
         file: &ConfigFile,
     ) -> Result<(Vec<Rloc>, Vec<IpAddr>), ConfigError> {
-        counted(file, "rlocs", &self.rlocs, [1, MAX_RLOCS])?;
+        file.counted("rlocs", &self.rlocs, [1, MAX_RLOCS])?;
         let mut rlocs = Vec::<Rloc>::new();
         for RlocSection { address: written, priority, weight } in self.rlocs.get_ref() {
             let address = written.get_ref().0;

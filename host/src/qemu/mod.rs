@@ -25,20 +25,20 @@ use tokio::{
     time::sleep,
 };
 
-use crate::Hypervisor;
+use crate::QemuSettings;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 const LAUNCH_PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Driver {
-    pub hypervisor: Arc<Hypervisor>,
+    pub qemu: Arc<QemuSettings>,
     /// The order that is being carried out for each VM, so that a repeated one is not begun twice.
     busy: HashMap<Name, (QemuOrder, JoinHandle<()>)>,
 }
 
 impl Driver {
-    pub fn new(hypervisor: Hypervisor) -> Self {
-        Self { hypervisor: Arc::new(hypervisor), busy: HashMap::new() }
+    pub fn new(qemu: QemuSettings) -> Self {
+        Self { qemu: Arc::new(qemu), busy: HashMap::new() }
     }
 
     pub fn unfinished(&self) -> impl Iterator<Item = (Name, QemuOrder)> {
@@ -59,7 +59,7 @@ impl Driver {
                 }
                 _ => false,
             });
-            let work = carry_out(self.hypervisor.clone(), vm.clone(), order.clone(), outbox);
+            let work = carry_out(self.qemu.clone(), vm.clone(), order.clone(), outbox);
             let task = tokio::spawn(async move {
                 if let Some((_, earlier)) = earlier {
                     let _ = earlier.await;
@@ -71,13 +71,13 @@ impl Driver {
     }
 }
 
-async fn carry_out(hypervisor: Arc<Hypervisor>, vm: Name, order: QemuOrder, outbox: Outbox) {
-    let qmp = hypervisor.directory.join(format!("{vm}.qmp"));
+async fn carry_out(qemu: Arc<QemuSettings>, vm: Name, order: QemuOrder, outbox: Outbox) {
+    let qmp = qemu.directory.join(format!("{vm}.qmp"));
     let report = |id, outcome| outbox.send(ToController::Qemu { vm: vm.clone(), id, outcome });
     let (id, result) = match order {
         QemuOrder::Listen { id, fenced } => (
             id,
-            listen(&hypervisor, &vm, &qmp, fenced)
+            listen(&qemu, &vm, &qmp, fenced)
                 .await
                 .map(|address| report(id, QemuOutcome::Listening { address })),
         ),
@@ -107,7 +107,7 @@ async fn migration(qmp: &Path) -> io::Result<Value> {
 
 /// Returns the address at which QEMU listens.
 async fn listen(
-    hypervisor: &Hypervisor,
+    qemu: &QemuSettings,
     vm: &Name,
     qmp: &Path,
     fenced: bool,
@@ -116,12 +116,12 @@ async fn listen(
         io::Error::other(format!("{error}; start the destination QEMU with -incoming defer"))
     };
     let mut status = match migration(qmp).await {
-        Err(error) if error.kind() != ErrorKind::TimedOut && !hypervisor.launch.is_empty() => {
-            launch(&hypervisor.launch, vm, qmp).await?
+        Err(error) if error.kind() != ErrorKind::TimedOut && !qemu.launch.is_empty() => {
+            launch(&qemu.launch, vm, qmp).await?
         }
         result => result.map_err(advise)?,
     };
-    let address = hypervisor.address;
+    let address = qemu.address;
     if fenced {
         fence::hold_back(qmp).await.map_err(advise)?;
     }

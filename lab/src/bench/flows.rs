@@ -106,6 +106,9 @@ pub fn cloning(setting: &Setting<'_>) -> anyhow::Result<Cloning> {
     let new = NewVm { vm: switches::plugged(&vm(1), &network, "s1:1")?, host: Some(HOST.parse()?) };
     let mut times = Vec::new();
     for _ in 0..if setting.quick { 3 } else { 21 } {
+        crate::wait_until("the last clone has gone", 20, || {
+            Ok(lab.clones(&network)?.is_empty().then_some(()))
+        })?;
         std::thread::sleep(std::time::Duration::from_millis(200));
         let start = Instant::now();
         block_on(lab.controller().add_vm(&new))?;

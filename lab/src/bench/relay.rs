@@ -129,6 +129,14 @@ impl Relay {
         Ok(self.port.ask(GET_FEATURES, &[], &[]).map(drop)?)
     }
 
+    pub fn is_log_clear(&self) -> std::io::Result<bool> {
+        self.covered.iter().try_fold(true, |is_clear, part| {
+            let mut bits = vec![0; (part.end - part.start) as usize];
+            self.log.read_exact_at(&mut bits, part.start)?;
+            Ok(is_clear && bits.iter().all(|&byte| byte == 0))
+        })
+    }
+
     pub fn clear_log(&self) -> std::io::Result<()> {
         self.covered.iter().try_for_each(|part| {
             self.log.write_all_at(&vec![0; (part.end - part.start) as usize], part.start)

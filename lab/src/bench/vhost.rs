@@ -84,6 +84,13 @@ pub fn logging(stage: &Stage<'_>) -> anyhow::Result<Comparison> {
             done.store(true, Relaxed);
             rate
         });
+        thread::sleep(PASS);
+        for relay in &relays {
+            anyhow::ensure!(
+                relay.is_log_clear()? == (index == 1),
+                "the dirty log does not follow the switch for it"
+            );
+        }
         if index == 0 {
             last_profile = profile(&before, &lab.report(HOST)?);
         }

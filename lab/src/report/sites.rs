@@ -30,6 +30,7 @@ pub fn run(lab: &Lab, repeats: usize, progress: &dyn Fn(&str)) -> anyhow::Result
         progress(&format!("Moves between sites, {mode}"));
         (0..2 * repeats).try_for_each(|_| course.trial(mode, false, &mut outcome))?;
     }
+    anyhow::ensure!(outcome.broken.is_empty(), "{}", outcome.broken.join("; "));
     Ok(outcome.redirections)
 }
 
@@ -121,7 +122,7 @@ pub fn section(all: &[Redirection]) -> Section {
             .into(),
         figures: vec![
             ("The longest time in which pings were lost", plot(axis("outage, ms", &outages), outages.into_iter())),
-            ("From the guest's resuming to the client's redirection", plot(axis("convergence, ms", &convergences), convergences.into_iter())),
+            ("From the Change Priority to the client's redirection", plot(axis("convergence, ms", &convergences), convergences.into_iter())),
         ],
         header: vec!["Lost", "Reordered", "Outage", "Convergence", "Pause", "Longest round trip"],
         rows,

@@ -109,7 +109,7 @@ pub fn start_guest(lab: &Lab) -> anyhow::Result<()> {
         );
     }
     lab.shell(ROUTER, &script).with_context(|| lab.log_tail(&format!("{ROUTER}@host1")))?;
-    wait_until("FRR feeds the data plane", 60, || Ok(lab.router()?.fed.then_some(())))
+    wait_until("FRR feeds the data plane", 60, || Ok(lab.router()?.fpm_connected.then_some(())))
 }
 
 pub fn account(lab: &Lab, it: Neighbour) -> anyhow::Result<Account> {
@@ -119,7 +119,12 @@ pub fn account(lab: &Lab, it: Neighbour) -> anyhow::Result<Account> {
     let (ospf, bgp) = (ask("show ip ospf neighbor detail json")?, ask("show bgp neighbors json")?);
     let ospf = &ospf["neighbors"]["10.0.255.1"][0];
     let sessions = it.on_link(1).map(|router| &bgp[router.to_string()]);
-    let count = |value: &Value| value.as_u64().unwrap_or(u32::MAX.into());
+    let is_up = ospf["nbrState"].as_str().is_some_and(|state| state.starts_with("Full"))
+        && sessions.iter().all(|it| it["bgpState"] == "Established");
+    // A neighbour that is down may have no counters.
+    let count = |of: &Value, key: &str| {
+        of[key].as_u64().or((!is_up).then_some(0)).with_context(|| format!("FRR gives no {key}"))
+    };
     let log = fs::read_to_string(lab.directory.join(format!("ospfd@{}.log", it.place)))?;
     let destinations =
         log.lines().filter_map(|line| line.split_once(" sent to [").or(line.split_once(" dst [")));
@@ -127,12 +132,14 @@ pub fn account(lab: &Lab, it: Neighbour) -> anyhow::Result<Account> {
         destinations.partition(|(_, to)| to.starts_with("224."));
     Ok(Account {
         name: it.place,
-        is_up: ospf["nbrState"].as_str().is_some_and(|state| state.starts_with("Full"))
-            && sessions.iter().all(|it| it["bgpState"] == "Established"),
-        ospf_state_changes: count(&ospf["stateChangeCounter"]),
-        bgp_drops: sessions.iter().map(|it| count(&it["connectionsDropped"])).sum(),
+        is_up,
+        ospf_state_changes: count(ospf, "stateChangeCounter")?,
+        bgp_drops: sessions
+            .iter()
+            .map(|it| count(it, "connectionsDropped"))
+            .sum::<anyhow::Result<_>>()?,
         flooded: flooded.len() as u64,
         retransmitted: retransmitted.len() as u64,
-        unacknowledged: count(&ospf["linkStateRetransmissionListCounter"]),
+        unacknowledged: count(ospf, "linkStateRetransmissionListCounter")?,
     })
 }

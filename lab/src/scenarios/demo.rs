@@ -2,6 +2,7 @@
 
 use std::{path::Path, thread::sleep};
 
+use anyhow::Context;
 use segue_api::{Mode, Name};
 use serde::Serialize;
 
@@ -24,7 +25,8 @@ pub fn run(lab: &Name, program: &Path, progress: &dyn Fn(&str)) -> anyhow::Resul
         progress(&format!("Migrating vm1 to {host} under a 1 kHz ping: {mode}"));
         let ping = lab.ping("client", "vm1", RATE)?;
         sleep(SETTLE);
-        let pause_ms = lab.migrate("vm1", host, mode)?.pause_ms.unwrap_or_default();
+        let pause_ms =
+            lab.migrate("vm1", host, mode)?.pause_ms.context("the pause was not measured")?;
         sleep(SETTLE);
         Ok(Run { mode, tally: ping.finish()?, pause_ms })
     });

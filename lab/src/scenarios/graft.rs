@@ -108,6 +108,7 @@ fn trial(
     routers.churn(true)?;
     there_and_back(setting.moves, "while routes churn")?;
     let before = updates()?;
+    anyhow::ensure!(!before.contains(&0), "the routers or the gateways count no UPDATE at all");
     if setting.mode == Mode::ZeroLoss {
         there_and_back(2, "while no route changes")?;
     }

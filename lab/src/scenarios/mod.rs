@@ -148,7 +148,7 @@ pub struct Outcome {
 #[derive(Serialize)]
 pub struct FlowOutcome {
     pub name: String,
-    /// By the clock of this machine, which runs on while a guest is paused.
+    /// By the clock of this machine, which runs on while a guest is paused. For pings, the rate that was set.
     pub packets_per_second: u64,
     #[serde(flatten)]
     pub tally: Tally,

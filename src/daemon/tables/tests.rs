@@ -65,6 +65,28 @@ fn format_1_gives_each_vm_its_last_location_alone() {
 }
 
 #[test]
+fn format_1_has_sessions_routers_and_clones_too() {
+    let invitation = r#"{"address":"[fc00::1]:9","token":[0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15]}"#;
+    let samples = [
+        r#"{"type":"sessions","sessions":[{"duty":{"do":"send","id":1,"to":INVITATION,"mode":"zero-loss","cancelled":false},
+        "session":{"name":"up","asn":1,"peer":"192.0.2.2","peer_asn":2,"end":{"gateway":{"source":null}},"password":null,
+          "hold_time":9,"passive":false,"max_prefixes":5,"local_pref":100,"med":null,"prepend":0,"import":null,"export":null}}]}"#,
+        r#"{"type":"routers","revision":1,"routers":[{"name":"r1","id":1,"mac":"02:00:00:00:00:01","home":"fc00:0:1::/48",
+        "second":["fc00:0:2::/48",5],"is_cloning":true,"feed":INVITATION,"forward_in_guest":false,"fpm_port":4000,"links":[
+          {"number":10,"near":"fc00:0:1::/48","far":{"Attachment":{"node":"fc00:0:3::/48","interface":"eth1"}}},
+          {"number":11,"near":"fc00:0:1::/48","far":{"Router":{"node":"fc00:0:3::/48","id":2,"number":10}}}]}]}"#,
+        r#"{"type":"clone","network":7,"serial":1,"order":{"do":"wire","vms":[[[1,1],"02:00:00:00:00:01"]],"links":[[[1,2],[2,2]]]}}"#,
+        r#"{"type":"clone","network":7,"serial":2,"order":{"do":"load","rules":""}}"#,
+        r#"{"type":"clone","network":7,"serial":3,"order":{"do":"freeze","rules":"","removed":[4]}}"#,
+        r#"{"type":"clone","network":7,"serial":4,"order":{"do":"commit"}}"#,
+        r#"{"type":"clone","network":7,"serial":5,"order":{"do":"remove"}}"#,
+    ];
+    for sample in samples {
+        crate::handover::assert_reads::<ToForwarder>(&sample.replace("INVITATION", invitation));
+    }
+}
+
+#[test]
 fn what_is_noted_after_a_line_that_broke_off_is_read_back_and_a_new_snapshot_replaces_it() {
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, [&format_1()[..], b"0123"].concat()).unwrap();

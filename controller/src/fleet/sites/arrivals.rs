@@ -119,8 +119,8 @@ impl Fleet {
         else {
             return false;
         };
-        let Move { id, to, phase, ref phases, .. } = moving.record;
-        let is_overdue = self.has_passed(phases.last().map_or(0, |it| it.at_us), PATIENCE);
+        let is_overdue = self.has_passed(moving.record.phase_began_us(), PATIENCE);
+        let Move { id, to, phase, .. } = moving.record;
         let is_counted = vm.awaited.is_empty() && vm.uncounted.is_empty();
         match phase {
             Phase::Committing => {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use segue_api::{
-    Location, Mode, Move, MoveId, MoveRequest, Name, Phase, Role,
+    Mode, Move, MoveId, MoveRequest, Name, Phase, Role,
     link::{HEARTBEAT, PortState, QemuOrder},
     lisp::{Crossing, Key, Stage},
     sites::{ArrivalState, Departure, MAX_DEPARTURES},
@@ -107,11 +107,12 @@ impl Fleet {
         else {
             return false;
         };
+        let began_us = moving.record.phase_began_us();
         let Move { id, from, phase, ref phases, .. } = moving.record;
         let heard = self.peers.get(&abroad.site).and_then(|peer| peer.heard.as_ref());
         let answer = heard.and_then(|it| it.arrivals.iter().find(|arrival| arrival.id == id));
         let answer = answer.map_or(ArrivalState::Working, |arrival| arrival.state.clone());
-        let is_overdue = self.has_passed(phases.last().map_or(0, |it| it.at_us), PATIENCE);
+        let is_overdue = self.has_passed(began_us, PATIENCE);
         let is_counted = (vm.awaited.is_empty() && vm.uncounted.is_empty()) || is_overdue;
 
         if matches!(phase, Phase::Preparing | Phase::Transferring) {
@@ -244,20 +245,5 @@ impl Fleet {
                 (moving.record.packets.plus(packets), pause_ms);
         }
         self.finish(vm, None);
-    }
-
-    /// The host of a VM that is free to move.
-    pub(in crate::fleet) fn resting_place(&self, vm: &Tracked) -> Result<Name, Error> {
-        let name = &vm.stored.vm.name;
-        Err(Error::Conflict(match (vm.record(), vm.stored.other_site(), &vm.stored.location) {
-            (Some(record), ..) => {
-                format!("{name} is already moving to {} (move {})", record.ends()[1], record.id.0)
-            }
-            (_, Some(abroad), _) => {
-                format!("{name} is in {}; ask that site's controller", abroad.site)
-            }
-            (.., Some(Location::Running { host })) => return Ok(host.clone()),
-            _ => format!("{name} has not started on any host"),
-        }))
     }
 }

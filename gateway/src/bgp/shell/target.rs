@@ -60,7 +60,7 @@ impl Target {
         let listener = sockets::stream(anywhere)?;
         listener
             .bind(&anywhere.into())
-            .and_then(|()| listener.listen(1))
+            .and_then(|()| listener.listen(8))
             .context("cannot listen")?;
         let port = listener.local_addr()?.as_socket().map_or(0, |it| it.port());
         let target = Self {
@@ -109,27 +109,28 @@ impl Target {
         speaker: &mut Speaker,
         ready: &Ready,
     ) -> anyhow::Result<GraftState> {
-        if let Some((socket, _)) =
-            self.listener.as_ref().filter(|it| ready.has(*it)).and_then(sockets::accept)
-        {
-            (self.listener, self.channel, self.heard) =
-                (None, Some(Channel::new(socket)), Instant::now());
-        }
         self.channel.iter_mut().for_each(|channel| channel.fill(ready));
         while let Some(item) = self.channel.as_mut().and_then(|channel| channel.next().transpose())
         {
             self.heard = Instant::now();
             match self.stage {
                 Stage::Arrived => self.channel = None,
+                Stage::Greeting => self.greet(item.ok())?,
                 _ => self.take(item.context("the source went away")?, transport, speaker)?,
             }
+        }
+        // It takes the place of one that has yet to give the token.
+        if let Some((socket, _)) =
+            self.listener.as_ref().filter(|it| ready.has(*it)).and_then(sockets::accept)
+        {
+            self.channel = Some(Channel::new(socket));
         }
         if self.has_arrived() {
             self.settle(transport, speaker);
             return Ok(GraftState::Arrived);
         }
         ensure!(
-            self.channel.is_none() || self.heard.elapsed() < PATIENCE,
+            self.stage == Stage::Greeting || self.heard.elapsed() < PATIENCE,
             "the source has fallen silent"
         );
         if self.stage == Stage::Marked {
@@ -153,6 +154,25 @@ impl Target {
         (self.stage, self.since) = (stage, Instant::now());
     }
 
+    /// Hangs up on anybody but the source.
+    fn greet(&mut self, first: Option<Item>) -> anyhow::Result<()> {
+        match first {
+            Some(Item::Note(Note::Hello { format, token, router_id }))
+                if self.invitation.admits(token) =>
+            {
+                ensure!(
+                    format == FORMAT,
+                    "the source writes format {format}; upgrade this gateway"
+                );
+                (self.listener, self.source) = (None, Some(router_id));
+                self.enter(Stage::Copying);
+                self.log("the source has connected");
+            }
+            _ => self.channel = None,
+        }
+        Ok(())
+    }
+
     fn take(
         &mut self,
         item: Item,
@@ -160,17 +180,6 @@ impl Target {
         speaker: &mut Speaker,
     ) -> anyhow::Result<()> {
         match (self.stage, item) {
-            (Stage::Greeting, Item::Note(Note::Hello { format, token, router_id })) => {
-                ensure!(self.invitation.admits(token), "somebody else connected");
-                ensure!(
-                    format == FORMAT,
-                    "the source writes format {format}; upgrade this gateway"
-                );
-                self.source = Some(router_id);
-                self.enter(Stage::Copying);
-                self.log("the source has connected");
-            }
-            (Stage::Greeting, _) => bail!("somebody else connected"),
             (_, Item::Routes(rib, update)) => speaker.mirror(transport.id, rib, update),
             (_, Item::Note(Note::Terms(terms))) => speaker.set_terms(transport.id, terms),
             (_, Item::Note(Note::Mark)) => {

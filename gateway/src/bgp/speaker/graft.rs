@@ -1,4 +1,4 @@
-//! Handing a session over, and sparing the other routers the news (section 6 of the paper).
+//! Handing a session over, and sparing the other routers the news (section 6 of the grafting paper).
 //!
 //! The source goes on announcing the routes of a session that has left. The target has each other
 //! gateway copy them, then sends what differs, and waits until that has been read. Only then does the
@@ -8,7 +8,6 @@
 //! a route refresh. Timing therefore decides only what a graft costs, never its outcome.
 
 use std::{
-    hash::BuildHasher,
     net::Ipv4Addr,
     sync::Arc,
     time::{Duration, Instant},
@@ -184,6 +183,14 @@ impl Speaker {
     }
 }
 
+/// Gateways of different builds compare sums of these.
+fn route_checksum(path: u32, prefix: segue_api::Prefix) -> u32 {
+    let mut crc = crc32fast::Hasher::new_with_initial(path);
+    crc.update(&prefix.first().octets());
+    crc.update(&[prefix.length()]);
+    crc.finalize()
+}
+
 /// Any gateway.
 impl Speaker {
     fn gateway(&self, id: Ipv4Addr) -> Option<usize> {
@@ -197,13 +204,12 @@ impl Speaker {
             .filter(|(slot, path)| path.session == Some(session) && to.get(*slot).is_none())
             .map(|(slot, path)| (slot, path.clone()))
             .collect();
-        let hasher = foldhash::quality::FixedState::default();
         let runs = routes.chunk_by(|one, next| Arc::ptr_eq(&one.1, &next.1));
-        let hashes = runs.flat_map(|run| {
-            let path = hasher.hash_one(&run[0].1);
-            run.iter().map(move |&(slot, _)| (path, self.table.prefix(slot)))
+        let checksums = runs.flat_map(|run| {
+            let path = run[0].1.checksum();
+            run.iter().map(move |&(slot, _)| route_checksum(path, self.table.prefix(slot)))
         });
-        let digest = hashes.map(|route| hasher.hash_one(route)).fold(0, u64::wrapping_add);
+        let digest = checksums.map(u64::from).fold(0, u64::wrapping_add);
         (routes, digest)
     }
 

@@ -18,13 +18,12 @@ use crate::bgp::{
 impl Peer {
     /// No route leads into the VM prefixes or the fabric, or to multicast addresses.
     pub(super) fn accepts(&self, local: &Local, prefix: Prefix) -> bool {
-        let covers = |own: &Prefix| own.contains(prefix.first()) && own.length() <= prefix.length();
         let multicast = match prefix.first().to_ipv4_mapped() {
             Some(address) => address.is_multicast(),
             None => prefix.first().is_multicast(),
         };
         !multicast
-            && !local.vm_prefixes.iter().chain(&local.fabric).any(covers)
+            && !local.vm_prefixes.iter().chain(&local.fabric).any(|own| own.covers(prefix))
             && self.terms.as_ref().is_some_and(|it| it.families[usize::from(prefix.is_ipv4())])
             && self.settings.import.as_ref().is_none_or(|rules| Rule::permit(rules, prefix))
     }

@@ -1,4 +1,4 @@
-//! Algorithm 1 of the paper: a VM's new site tells the old one, and that tells the clients. A client
+//! Algorithm 1 of the LISP paper: a VM's new site tells the old one, and that tells the clients. A client
 //! that does not speak Change Priority, or does not answer it, gets a Solicit-Map-Request.
 
 use std::net::IpAddr;
@@ -56,9 +56,7 @@ impl Xtr {
             ChangeKind::Hypervisor => of_move([Stage::Coming, Stage::Here]),
             ChangeKind::Group => of_move([Stage::Leaving, Stage::Away]),
             ChangeKind::Cache => self.settings.peer(datagram.remote.ip()).map(|peer| {
-                let covers =
-                    |it: &Prefix| it.contains(prefix.first()) && it.length() <= prefix.length();
-                (peer.key.clone(), peer.eid_prefixes.iter().any(covers))
+                (peer.key.clone(), peer.eid_prefixes.iter().any(|it| it.covers(prefix)))
             }),
         }
         .ok_or("no-key")?;

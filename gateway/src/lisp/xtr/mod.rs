@@ -52,7 +52,7 @@ pub struct Datagram {
 
 /// What a successor would otherwise have to learn again.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Memory {
+pub struct Legacy {
     cache: Vec<Cached>,
     clients: Vec<(Prefix, IpAddr, Client)>,
 }
@@ -233,12 +233,12 @@ impl Xtr {
         LispReport { rlocs, database, cache, received, sent, ignored }
     }
 
-    pub fn memory(&self) -> Memory {
+    pub fn memory(&self) -> Legacy {
         let clients = self.clients.iter().map(|(&(prefix, rloc), &client)| (prefix, rloc, client));
-        Memory { cache: self.cache.values().cloned().collect(), clients: clients.collect() }
+        Legacy { cache: self.cache.values().cloned().collect(), clients: clients.collect() }
     }
 
-    pub fn recall(&mut self, Memory { cache, clients }: Memory) {
+    pub fn recall(&mut self, Legacy { cache, clients }: Legacy) {
         cache.into_iter().for_each(|cached| self.install(cached));
         self.clients = clients.into_iter().map(|(prefix, rloc, it)| ((prefix, rloc), it)).collect();
     }

@@ -55,8 +55,8 @@ crate::edges! {
 /// Adds a role's nodes at their place in the order, and returns the first.
 type Adder<'a> = &'a mut dyn FnMut(&mut Builder<Plane>) -> Target;
 
-/// An SRv6 router, to which a role adds its own nodes and sources.
-pub struct Router {
+/// The SRv6 nodes, to which a role adds its own nodes and sources.
+pub struct Trunk {
     pub builder: Builder<Plane>,
     pub edge: Target,
     pub steer: Target,
@@ -71,19 +71,19 @@ pub struct Router {
     port_output: Target,
 }
 
-impl Router {
+impl Trunk {
     /// `unlocated` gets the packets that are for no known VM.
     pub fn new(unlocated: impl Node<Plane, Next = Unlocated>) -> Self {
         let (mut node, mut handle) = (Some(unlocated), None);
-        let mut router = Self::around(&mut |_| Target::DONE, &mut |graph| {
+        let mut trunk = Self::around(&mut |_| Target::DONE, &mut |graph| {
             handle = node.take().map(|node| graph.add(node));
             handle.map_or(Target::DONE, |handle| handle.input)
         });
-        let Self { builder, steer, lookup, .. } = &mut router;
+        let Self { builder, steer, lookup, .. } = &mut trunk;
         handle.into_iter().for_each(|handle| {
             builder.wire(handle, |next| if next == Unlocated::Steer { *steer } else { *lookup })
         });
-        router
+        trunk
     }
 
     /// For a role that wires its nodes itself, and may end tunnels from the outside. Not generic,
