@@ -1,6 +1,10 @@
 //! Switched networks: virtual switches, which a tenant programs with OpenFlow.
 
-use std::{fmt, net::SocketAddr, str::FromStr};
+use std::{
+    fmt,
+    net::{IpAddr, SocketAddr},
+    str::FromStr,
+};
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -35,6 +39,17 @@ pub struct Switch {
 /// `ADDRESS:PORT`, with or without the `tcp:` that Open vSwitch puts before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct OpenFlowAddress(pub SocketAddr);
+
+impl OpenFlowAddress {
+    /// Whether one machine could not listen on both.
+    pub fn overlaps(self, other: Self) -> bool {
+        let [ip, other_ip] = [self, other].map(|it| it.0.ip().to_canonical());
+        let covers =
+            |all: IpAddr, one: IpAddr| all.is_unspecified() && (all.is_ipv6() || one.is_ipv4());
+        self.0.port() == other.0.port()
+            && (ip == other_ip || covers(ip, other_ip) || covers(other_ip, ip))
+    }
+}
 
 impl FromStr for OpenFlowAddress {
     type Err = Invalid;

@@ -47,7 +47,8 @@ pub async fn drain(
             "A router stays wired to {attachment}; `segue router link` changes that"
         ));
     }
-    carry_out(&client, &plan, dry_run, &format!("{node} has nothing to move"), output).await
+    carry_out(&client, &plan, dry_run, &format!("{node} has nothing to move"), output).await?;
+    require_left(&client, &plan, (!dry_run).then_some(&node)).await
 }
 
 pub async fn consolidate(
@@ -57,10 +58,25 @@ pub async fn consolidate(
     let client = at.client()?;
     let plan = client.consolidation_plan().await?;
     carry_out(&client, &plan, !apply, "No host can be emptied", output).await?;
+    require_left(&client, &plan, plan.emptied.iter().filter(|_| apply)).await?;
     match (joined(&plan.emptied, ""), apply) {
         (hosts, _) if hosts.is_empty() => {}
         (hosts, true) => progress(&format!("Nothing is left on {hosts}")),
         (hosts, false) => progress(&format!("This would empty {hosts}; --apply does it")),
+    }
+    Ok(())
+}
+
+/// A router's move can end with its old data plane still in use, and a further plan then says so.
+async fn require_left(
+    client: &Client,
+    plan: &DrainPlan,
+    hosts: impl IntoIterator<Item = &Name>,
+) -> anyhow::Result<()> {
+    if plan.steps.iter().any(|step| matches!(step.subject, Subject::Router(_))) {
+        for host in hosts {
+            client.drain_plan(host).await?;
+        }
     }
     Ok(())
 }

@@ -138,7 +138,15 @@ impl Shell {
                 _ = ticks.tick() => true,
                 () = self.changed.notified() => false,
             };
-            let Output { writes, messages, statements, events, openflow, sockets_changed } = {
+            let Output {
+                writes,
+                messages,
+                statements,
+                events,
+                openflow,
+                sockets_changed,
+                has_more,
+            } = {
                 let mut term = self.lock();
                 let term = term.as_mut().ok_or(Error::NotLeading)?;
                 if ticked {
@@ -173,6 +181,11 @@ impl Shell {
             statements.into_iter().for_each(|(site, it)| drop(said[&site].send_replace(it)));
             events.into_iter().for_each(|event| drop(term.events.send(event)));
             term.stored.send_replace(term.taken);
+            if has_more {
+                // The links and the API get their turn first.
+                let changed = self.changed.clone();
+                tokio::spawn(async move { changed.notify_one() });
+            }
         }
     }
 }

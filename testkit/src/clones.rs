@@ -121,6 +121,11 @@ impl Clones {
     }
 
     pub fn collect(&mut self) {
+        while self.collect_once() {}
+    }
+
+    /// Returns whether there is more.
+    pub fn collect_once(&mut self) -> bool {
         let output = self.ensemble.take_output();
         for (id, flow) in output.rules {
             self.store.remove(&id);
@@ -135,6 +140,7 @@ impl Clones {
                 self.heard.extend(openflow::split(&bytes, 2));
             }
         }
+        output.has_more
     }
 
     pub fn wait(&mut self, ms: u64) {

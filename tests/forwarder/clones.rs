@@ -1,7 +1,7 @@
 //! What a tenant sees of a switch that has clones, with every message delivered by the test.
 
 use segue_api::link::clones::Jack;
-use segue_openflow::ensemble::{ConnectionId, Layout, MAX_RULES};
+use segue_openflow::ensemble::{ConnectionId, Layout, MAX_RULES, MAX_WRITES};
 use segue_testkit::{
     clones::{Clones, host, layout},
     ip,
@@ -302,4 +302,49 @@ fn a_network_has_a_limit_of_rules_and_of_masks() {
     let mut varied =
         (0..=1024u64).map(|mask| Flow::new(1, &[masked(2, &[0; 8], &mask.to_be_bytes())], &[]));
     assert_eq!(refused(&mut varied), (1024, vec![(5, 1)]));
+}
+
+#[test]
+fn a_large_change_is_stored_in_pieces_before_anyone_hears_of_it_and_no_rule_is_ever_missing() {
+    let (mut rig, count) = (simple(), 3 * MAX_WRITES);
+    // The second round resets the counters, which replaces each rule by one with a new id.
+    for flags in [0, 4] {
+        let rules = (0..count as u32).map(|port| Flow::new(1, &[in_port(port)], &[]));
+        for message in rules.map(|rule| Flow { flags, ..rule }.add()).chain([barrier()]) {
+            rig.ensemble.receive_from_tenant(ConnectionId(1), message);
+        }
+        rig.wait(100);
+        assert!(rig.deliver_order(0) && rig.deliver_order(1) && rig.deliver_report(0));
+        let (frozen, mut pieces) = (rig.sites[1].reports.pop_front().unwrap(), 1);
+        rig.ensemble.receive_from_host(&host(1), frozen);
+        while rig.collect_once() {
+            assert!(rig.sites[0].orders.is_empty() && rig.heard.is_empty());
+            assert!(flags == 0 || rig.store.len() >= count);
+            pieces += 1;
+        }
+        assert_eq!((pieces, rig.store.len()), (if flags == 0 { 3 } else { 6 }, count));
+        assert_eq!(kinds(&rig.settle()), [21]);
+    }
+}
+
+#[test]
+fn packet_outs_wait_for_a_host_that_does_not_keep_up() {
+    let (mut rig, frame) = (simple(), [between(1, 2, 0), vec![0; 8092]].concat());
+    (0..100).for_each(|_| rig.ask(1, packet_out(1, &[output(2)], &frame)));
+    assert!(rig.sites[0].orders.len() < 10, "{}", rig.sites[0].orders.len());
+    assert!(rig.settle().is_empty());
+    assert_eq!(rig.outcome.frames.len(), 100);
+}
+
+#[test]
+fn a_tenant_that_only_echoes_is_read_no_faster_than_one_that_asks() {
+    let (mut rig, mut read) = (simple(), 0);
+    rig.wait(100);
+    while rig.ensemble.has_room_for(ConnectionId(1)) && read < 2000 {
+        rig.ask(1, message(2, &[]));
+        read += 1;
+    }
+    assert_eq!((read, rig.heard.len()), (1000, 1000));
+    rig.wait(100);
+    assert!(rig.ensemble.has_room_for(ConnectionId(1)));
 }

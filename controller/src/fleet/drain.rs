@@ -7,7 +7,9 @@ use std::{
 
 use segue_api::{Capacity, DrainPlan, DrainStep, Name, Role, Subject, Vm};
 
-use super::{Error, Fleet, records::require_rest};
+use super::{
+    Error, Fleet, network_moves::coming_steps, records::require_rest, stored::RouterRecord,
+};
 
 /// A VM, or a router with its guest.
 #[derive(Clone, Copy)]
@@ -26,6 +28,8 @@ pub struct Load<'a> {
     routers: u64,
     mbps: u64,
     groups: BTreeSet<&'a Name>,
+    /// What is counted in `routers`, `mbps` and `groups`.
+    names: BTreeSet<&'a Name>,
 }
 
 type Loads<'a> = BTreeMap<&'a Name, Load<'a>>;
@@ -38,9 +42,11 @@ impl<'a> Load<'a> {
     }
 
     fn add_without_guest(&mut self, Demand { vm, mbps }: Demand<'a>) {
-        self.routers += u64::from(mbps.is_some());
-        self.mbps += u64::from(mbps.unwrap_or(0));
-        self.groups.extend(&vm.group);
+        if self.names.insert(&vm.name) {
+            self.routers += u64::from(mbps.is_some());
+            self.mbps += u64::from(mbps.unwrap_or(0));
+            self.groups.extend(&vm.group);
+        }
     }
 
     fn has_room(&self, Demand { vm, mbps }: Demand<'_>) -> bool {
@@ -59,6 +65,10 @@ impl<'a> Load<'a> {
     }
 
     fn takes(&self, demand: Demand<'_>) -> bool {
+        // A router's guest that rejoins its data plane needs only what a VM does.
+        if self.names.contains(&demand.vm.name) {
+            return self.has_room(Demand { mbps: None, ..demand });
+        }
         let is_apart = demand.vm.group.as_ref().is_none_or(|group| !self.groups.contains(group));
         self.has_room(demand) && self.has_bandwidth(demand) && is_apart
     }
@@ -137,18 +147,36 @@ impl Fleet {
         for node in self.connected_hosts().filter(|node| wanted(&node.name)) {
             let mut load = Load { capacity: node.capacity, ..Load::default() };
             self.residents(&node.name).into_iter().for_each(|demand| load.add(demand));
-            self.stragglers(&node.name).for_each(|(demand, _)| load.add_without_guest(demand));
+            let guests = self.routers_on(&node.name).filter_map(|it| self.vms.get(&it.name));
+            guests.for_each(|guest| load.add_without_guest(self.demand(&guest.stored.vm)));
             loads.insert(&node.name, load);
+        }
+        for step in self.network_moves.values().flat_map(coming_steps) {
+            if let Some((load, tracked)) = loads.get_mut(&step.to).zip(self.vms.get(&step.vm)) {
+                load.add(self.demand(&tracked.stored.vm));
+            }
         }
         loads
     }
 
-    /// Fails if something on the host is moving.
+    /// Fails if something is moving to or from the host, or is about to.
     fn require_rest(&self, host: &Name) -> Result<(), Error> {
         let vms = self.residents(host).into_iter().filter_map(|it| self.vms[&it.vm.name].record());
-        let routers =
-            self.routers.values().filter(|router| router.data_planes().any(|it| it == host));
-        require_rest(routers.filter_map(|router| router.moving.as_deref()).chain(vms).next())
+        let networks = (self.network_moves.values())
+            .filter(|record| coming_steps(record).any(|it| [&it.from, &it.to].contains(&host)));
+        let routers = self.routers_on(host).filter_map(|router| router.moving.as_deref());
+        require_rest(routers.chain(networks).chain(vms).next())?;
+        self.routers_on(host).find(|it| it.home.as_ref() != Some(host)).map_or(Ok(()), |router| {
+            Err(Error::Conflict(format!(
+                "{0} keeps a data plane on {host} until a node that sends to it is back; `segue router show {0}` names that",
+                router.name
+            )))
+        })
+    }
+
+    /// Those that have a data plane there.
+    fn routers_on(&self, host: &Name) -> impl Iterator<Item = &RouterRecord> {
+        self.routers.values().filter(move |router| router.data_planes().any(|it| it == host))
     }
 
     /// The routers that forward on `host` though their guests have left it, and where those are.

@@ -79,6 +79,8 @@ pub struct Output {
     pub events: Vec<Event>,
     pub openflow: Vec<(ConnectionId, Sending)>,
     pub sockets_changed: bool,
+    /// Further writes wait, so take the next output at once.
+    pub has_more: bool,
 }
 
 #[derive(Default)]

@@ -33,6 +33,11 @@ fn steps(record: &Move) -> &[NetworkStep] {
     record.plan.as_ref().map_or(&[], |plan| &plan.steps)
 }
 
+/// Those that have yet to begin, and will.
+pub fn coming_steps(record: &Move) -> impl Iterator<Item = &NetworkStep> {
+    steps(record).iter().filter(|step| step.id.is_none() && record.error.is_none())
+}
+
 impl Fleet {
     /// VMs that are on one of the hosts stay, and those that share a host go together where they fit.
     /// `traffic` is that of one second.
@@ -148,13 +153,12 @@ impl Fleet {
 
     /// The hosts that are to have clones before they have VMs.
     pub(super) fn awaiting_hosts(&self, network: &Name) -> impl Iterator<Item = &Name> {
-        let record = self.network_moves.get(network).filter(|record| record.error.is_none());
-        record.into_iter().flat_map(steps).filter(|step| step.id.is_none()).map(|step| &step.to)
+        self.network_moves.get(network).into_iter().flat_map(coming_steps).map(|step| &step.to)
     }
 
     pub(super) fn advance_network_move(&mut self, name: &Name) {
         let Some(before) = self.network_moves.get(name).cloned() else { return };
-        let (mut record, began_us) = (before.clone(), before.phase_began_us());
+        let (mut record, began_us) = (before.clone(), before.phase_began_us().max(self.loaded_us));
         let ensemble = self.ensemble(name);
         match record.phase {
             Phase::Preparing => {

@@ -7,8 +7,9 @@
 use std::time::Duration;
 
 use segue_api::{
-    Location, Mode, Move, MoveId, MoveRequest, Name, Phase, Subject, link::routers::Twinning,
-    routers::RouterStep,
+    Location, Mode, Move, MoveId, MoveRequest, Name, Phase, Subject,
+    link::routers::Twinning,
+    routers::{FarEnd, RouterStep},
 };
 
 use super::{
@@ -154,7 +155,7 @@ impl Fleet {
                 self.open_router_record(router, home, host, Mode::ZeroLoss);
                 self.begin_clone(router);
             }
-            _ if self.laggards(router).all(|node| !router.needs(node)) => router.second = None,
+            _ if self.is_spare_idle(router) => router.second = None,
             _ => {}
         }
     }
@@ -226,7 +227,7 @@ impl Fleet {
         } else if let Some(error) = broken.filter(|_| self.is_connected(&home)) {
             self.give_up(router, format!("the two data planes are out of touch: {error}"));
         } else if is_cloning && self.twinning(router, clone) != Some(&Twinning::Ready) {
-            if self.has_passed(router.step_us, CLONE_PATIENCE) {
+            if self.has_passed(router.step_us.max(self.loaded_us), CLONE_PATIENCE) {
                 self.give_up(router, format!("{clone} has made no clone of the data plane"));
             }
         } else if is_cloning || !is_waiting {
@@ -269,18 +270,27 @@ impl Fleet {
         {
             return;
         }
-        if self.has_passed(router.step_us, LINGER) {
-            let is_needed = self.laggards(router).any(|node| router.needs(node));
-            if router.second.take_if(|_| !is_needed).is_none() {
-                self.close_router_record(router);
-            }
+        if router.second.is_none() || self.laggards(router).any(|node| router.needs(node)) {
+            self.close_router_record(router);
+        } else if self.is_spare_idle(router) {
+            router.second = None;
         }
+    }
+
+    /// No node sends to the second data plane any more, and what was sent has arrived.
+    fn is_spare_idle(&self, router: &RouterRecord) -> bool {
+        self.has_passed(router.step_us.max(self.last_change_us(router)), LINGER)
+            && self.laggards(router).all(|node| !router.needs(node))
     }
 }
 
 impl RouterRecord {
-    /// Whether `node` must be in step before the second data plane goes.
+    /// Whether `node` must be in step before the second data plane goes. Its own host need not be,
+    /// unless that gives it an attachment's frames.
     fn needs(&self, node: &Name) -> bool {
-        self.second.as_ref().is_some_and(|(second, _)| second != node)
+        let is_here =
+            |end: &FarEnd| matches!(end, FarEnd::Attachment { node: it, .. } if it == node);
+        (self.second.as_ref())
+            .is_some_and(|(second, _)| second != node || self.links.values().any(is_here))
     }
 }

@@ -260,9 +260,28 @@ fn a_second_move_waits_for_a_gateway_that_still_sends_to_the_first_data_plane() 
         world.settle();
         assert_eq!(world.planes(), "h2, h1");
     }
+    assert!(steps(world.fleet.drain_plan(&name("h1"))).contains("r1 keeps a data plane on h1"));
     world.join("gw2");
     world.settle();
     assert_eq!(world.planes(), "h3");
+}
+
+#[test]
+fn an_old_host_that_is_away_keeps_its_data_plane_fed_if_it_has_an_attachment() {
+    for (end, planes) in [("gw1:eth1", "h2"), ("h1:eth1", "h2, h1")] {
+        let mut world = World::new(1, Capacity::default());
+        let links = [(10, end.parse().ok())].into();
+        let change = RouterChange { links, ..Default::default() };
+        world.fleet.change_router(&name("r1"), change).unwrap();
+        world.settle();
+        world.migrate("h1", "h2");
+        while world.record().router_step != Some(RouterStep::Removing) {
+            world.step();
+        }
+        world.leave("h1");
+        world.settle();
+        assert_eq!(world.planes(), planes);
+    }
 }
 
 #[test]
@@ -322,4 +341,6 @@ fn drain_and_consolidate_respect_capacity_link_load_and_backups() {
     world.settle();
     assert!(steps(world.fleet.drain_plan(&name("h3"))).contains("group pair"));
     assert!(steps(world.fleet.drain_plan(&name("h1"))).contains("r1 h2"));
+    // Its own guest may go back to it.
+    assert!(steps(world.fleet.drain_plan(&name("h2"))).contains("r1 h1"));
 }

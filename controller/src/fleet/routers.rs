@@ -24,6 +24,7 @@ const NUMBERS: std::ops::RangeInclusive<u16> = 10..=4094;
 pub struct Briefing {
     told: Option<(Revision, Vec<RouterView>)>,
     heard: Revision,
+    heard_us: u64,
     states: BTreeMap<RouterId, RouterState>,
 }
 
@@ -264,22 +265,32 @@ impl Fleet {
             .collect()
     }
 
-    /// The nodes that send to the router, and have not yet put in force all they have been told.
-    pub(super) fn laggards<'a>(
+    /// The nodes that send to the router.
+    fn senders<'a>(
         &'a self,
         router: &'a RouterRecord,
-    ) -> impl Iterator<Item = &'a Name> {
+    ) -> impl Iterator<Item = (&'a Name, &'a Briefing)> {
         let others = router.links.values().filter_map(|far| match far {
             FarEnd::Router { router, .. } => self.routers.get(router),
             FarEnd::Attachment { .. } => None,
         });
         let all =
             self.concerned(router).into_iter().chain(others.flat_map(RouterRecord::data_planes));
-        all.filter(|node| {
-            self.members.get(node).is_some_and(|it| {
-                it.briefing.told.as_ref().is_none_or(|(told, _)| *told != it.briefing.heard)
-            })
-        })
+        all.filter_map(|node| Some((node, &self.members.get(node)?.briefing)))
+    }
+
+    /// Those that have not yet put in force all they have been told.
+    pub(super) fn laggards<'a>(
+        &'a self,
+        router: &'a RouterRecord,
+    ) -> impl Iterator<Item = &'a Name> {
+        let lags = |it: &Briefing| it.told.as_ref().is_none_or(|(told, _)| *told != it.heard);
+        self.senders(router).filter(move |(_, briefing)| lags(briefing)).map(|(node, _)| node)
+    }
+
+    /// When the last of them put something new in force.
+    pub(super) fn last_change_us(&self, router: &RouterRecord) -> u64 {
+        self.senders(router).map(|(_, briefing)| briefing.heard_us).max().unwrap_or(0)
     }
 
     /// Whether every connected node has the router's links in force. None is told before its guest starts.
@@ -365,13 +376,16 @@ impl Fleet {
         revision: Revision,
         states: Vec<(RouterId, RouterState)>,
     ) {
-        let Some(Briefing { told: Some((_, told)), heard, states: known }) =
+        let Some(Briefing { told: Some((_, told)), heard, heard_us, states: known }) =
             self.members.get_mut(node).map(|it| &mut it.briefing)
         else {
             return;
         };
         let own = states.into_iter().filter(|(id, _)| told.iter().any(|view| view.id == *id));
-        (*heard, *known) = (revision, own.collect());
+        *known = own.collect();
+        if std::mem::replace(heard, revision) != revision {
+            *heard_us = self.now_us;
+        }
         known.values_mut().for_each(|state| {
             state.problems.truncate(MAX_LINKS);
             state.problems.iter_mut().for_each(|problem| *problem = shortened(problem));

@@ -60,7 +60,14 @@ impl World {
     }
 
     fn from(store: BTreeMap<String, Vec<u8>>) -> Self {
-        let mut fleet = Fleet::load(store.clone().into_iter().collect(), RELAY, 1).unwrap();
+        Self::later(store, 1)
+    }
+
+    /// It ticks once before any host is back.
+    fn later(store: BTreeMap<String, Vec<u8>>, now_us: u64) -> Self {
+        let mut fleet = Fleet::load(store.clone().into_iter().collect(), RELAY, now_us).unwrap();
+        fleet.tick();
+        fleet.run_switches();
         for (id, host) in (1..).zip(HOSTS) {
             fleet.admit(node(host, id)).unwrap();
             fleet.receive(
@@ -211,6 +218,36 @@ fn a_new_controller_carries_a_networks_move_on() {
     );
 }
 
+#[test]
+fn a_move_that_was_being_prepared_outlasts_a_long_outage_of_the_controller() {
+    let mut world = World::new();
+    let id = world.start(1);
+    let writes = world.fleet.take_output(true).writes;
+    world.store.extend(writes.into_iter().filter_map(|(key, value)| Some((key, value?))));
+    let mut world = World::later(world.store, 600_000_000);
+    world.run();
+    let record = world.fleet.record(id).unwrap();
+    assert_eq!((record.phase, record.error), (Phase::Transferring, None));
+}
+
+#[test]
+fn a_host_that_a_network_is_about_to_move_to_is_neither_drained_nor_overfilled() {
+    let mut world = World::new();
+    world.fleet.members.get_mut(&name("h4")).unwrap().node.capacity.vms = Some(1);
+    world.fleet.add_vm(tests::vm("web", "2001:db8::1"), None).unwrap();
+    world.port("web", "h1", PortState::Running);
+    world.start(1);
+    world.run();
+    assert_eq!(world.moving(), [(name("vm1"), name("h1"), name("h3"))]);
+    let refusal = world.fleet.drain_plan(&name("h4")).unwrap_err().to_string();
+    assert!(refusal.contains("blue is moving"), "{refusal}");
+    assert!(world.fleet.consolidation_plan().emptied.is_empty());
+    let request =
+        NetworkMoveRequest { network: name("default"), to: vec![name("h4")], parallel: 1 };
+    let refusal = world.fleet.plan_network_move(&request, &Traffic::new()).unwrap_err();
+    assert!(refusal.to_string().contains("no host has room"), "{refusal}");
+}
+
 const FORMAT_1: [(&str, &str); 5] = [
     ("format", "1"),
     (
@@ -279,6 +316,13 @@ fn what_does_not_fit_the_switches_is_refused_by_name() {
                 it.switches.iter_mut().for_each(|it| it.listen = "tcp:[::1]:7".parse().ok())
             }),
             "two switches listen on [::1]:7",
+        ),
+        (
+            changed(|it| {
+                let addresses = ["127.0.0.1:7", "[::]:7"].map(|it| it.parse().ok());
+                it.switches.iter_mut().zip(addresses).for_each(|(it, own)| it.listen = own)
+            }),
+            "two switches listen on 127.0.0.1:7",
         ),
         (
             (vec![Network { topology: None, ..blue() }], vec![]),

@@ -256,7 +256,7 @@ impl Fleet {
         }
     }
 
-    fn carry(&mut self, network: NetworkId, Output { rules, ports, orders, messages }: Output) {
+    fn carry(&mut self, network: NetworkId, Output { rules, ports, orders, messages, .. }: Output) {
         let rules = rules.into_iter().map(|(id, flow)| (rule_key(network, id), flow.map(encode)));
         self.switch_writes.extend(rules);
         self.switch_writes.extend(ports.map(|counts| (ports_key(network), Some(encode(counts)))));
@@ -268,15 +268,18 @@ impl Fleet {
 
     /// Lets each network that something has happened to do all it can.
     pub(super) fn run_switches(&mut self) {
+        let mut unfinished = BTreeSet::new();
         while let Some(name) = self.stirred.pop_first() {
             if self.switched.get(&name).is_some_and(|switched| switched.is_stale) {
                 self.lay_out(&name);
             }
             if let Some(&mut Switched { id, ref mut ensemble, .. }) = self.switched.get_mut(&name) {
                 let output = ensemble.take_output();
+                unfinished.extend(output.has_more.then(|| name.clone()));
                 self.carry(id, output);
             }
             self.advance_network_move(&name);
         }
+        (self.output.has_more, self.stirred) = (!unfinished.is_empty(), unfinished);
     }
 }

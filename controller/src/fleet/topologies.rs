@@ -89,7 +89,7 @@ impl Fleet {
                     "the limit is {MAX_SWITCHED_NETWORKS} switched networks"
                 )));
             } else if let Some(twice) =
-                own.find(|&own| listeners().filter(|&it| it == own).count() > 1)
+                own.find(|&own| listeners().filter(|it| it.overlaps(own)).count() > 1)
             {
                 return Err(invalid(format!("two switches listen on {twice}")));
             }

@@ -6,7 +6,7 @@
 //! Invariants:
 //! - No clone is told to commit a change before every clone holds the frames that it affects. So
 //!   no frame meets the old rule after another has met the new.
-//! - A change is stored together with that order. A new controller therefore loads either the old
+//! - A change is stored by the time of that order. A new controller therefore loads either the old
 //!   rules, which no clone has left, or some or all of the new, for which all are waiting.
 //! - A counter is what the clones have last said, plus what those that are gone had said.
 
@@ -41,6 +41,8 @@ const PATIENCE_US: u64 = 5_000_000;
 const SWEEP_US: u64 = 500_000;
 /// The work that a tenant may cause between two ticks, in rules looked through.
 const BUDGET: usize = 2_000_000;
+/// The most rules in one output. Every other network, and every move, waits while they are stored.
+pub const MAX_WRITES: usize = 1024;
 
 /// The writes must be durable before the orders and messages go out.
 #[derive(Default)]
@@ -50,6 +52,8 @@ pub struct Output {
     pub ports: Option<Vec<(Jack, [Count; 2])>>,
     pub orders: Vec<(Name, u64, CloneOrder)>,
     pub messages: Vec<(ConnectionId, Sending)>,
+    /// Further rules wait to be stored, so take the next output at once.
+    pub has_more: bool,
 }
 
 pub enum Sending {
@@ -81,6 +85,8 @@ pub struct Ensemble {
     connections: BTreeMap<ConnectionId, Connection>,
     jobs: VecDeque<Job>,
     job_bytes: usize,
+    /// Of the packet-outs since the clones last answered an order.
+    unanswered_bytes: usize,
     step: Option<Step>,
     /// That of the step's order, and the hosts that have yet to answer it.
     serial: u64,
@@ -124,12 +130,19 @@ impl Ensemble {
     /// Does all that can be done now.
     pub fn take_output(&mut self) -> Output {
         while self.advance() {}
-        if self.step != Some(Step::Freeze) {
+        if self.step != Some(Step::Freeze) || self.awaited.is_empty() {
             let Flows { all, unstored, .. } = &mut self.flows;
-            let stored = |id| (id, all.get(&id).map(|flow| flow.stored.clone()));
-            self.output.rules.extend(std::mem::take(unstored).into_iter().map(stored));
+            // Newest first, so no rule is gone from the store before its successor is there.
+            let ids = std::iter::from_fn(|| unstored.pop_last()).take(MAX_WRITES);
+            self.output.rules.extend(ids.map(|id| (id, all.get(&id).map(|it| it.stored.clone()))));
+            self.output.has_more = !unstored.is_empty();
         }
         std::mem::take(&mut self.output)
+    }
+
+    /// The next output cannot store all that has changed, so nobody may hear of that yet.
+    fn is_storing(&self) -> bool {
+        self.flows.unstored.len() > MAX_WRITES
     }
 
     /// False if there is no step to take.
@@ -142,7 +155,7 @@ impl Ensemble {
                 _ => clone.away_since_us.is_none(),
             })
         });
-        if !self.awaited.is_empty() {
+        if !self.awaited.is_empty() || self.is_storing() {
             return false;
         }
         match self.step.take() {
@@ -187,6 +200,7 @@ impl Ensemble {
 
     /// Gives `order` to each clone that has the rules.
     fn begin(&mut self, step: Step, order: CloneOrder) {
+        self.unanswered_bytes = 0;
         let hosts = self.clones.iter().filter(|(_, clone)| clone.is_loaded);
         self.begin_on(hosts.map(|(host, _)| host.clone()).collect(), step, order);
     }

@@ -3,7 +3,7 @@
 
 use segue_api::link::clones::{Bytes, CloneOrder, Count, Jack, PacketIn};
 
-use super::{Ensemble, MAX_RULES, Sending, Step, flows::WORK_BYTES};
+use super::{BUDGET, Ensemble, MAX_RULES, Sending, Step, flows::WORK_BYTES};
 use crate::{
     Rule,
     wire::{self, Fault, Request, kind, part, reply},
@@ -16,6 +16,8 @@ const MAX_WAITING_BYTES: usize = 8 << 20;
 /// What a request costs of a tenant's budget: 100,000 flow-mods a second, or 10,000 others.
 const FLOW_MOD_COST: usize = 100;
 const OTHER_COST: usize = 2000;
+/// Packet-outs share a host's link with everything else, so only this much of them is on its way.
+const MAX_UNANSWERED_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ConnectionId(pub u64);
@@ -69,7 +71,10 @@ impl Ensemble {
     /// Whether the connection may be read. The requests of those that have ended count for all.
     pub fn has_room_for(&self, id: ConnectionId) -> bool {
         let own = self.connections.get(&id).map_or(0, |connection| connection.waiting);
-        own < MAX_WAITING && self.jobs.len() < 8 * MAX_WAITING && self.job_bytes < MAX_WAITING_BYTES
+        own < MAX_WAITING
+            && self.jobs.len() < 8 * MAX_WAITING
+            && self.job_bytes < MAX_WAITING_BYTES
+            && self.flows.work < BUDGET
     }
 
     /// `message` has the length that its header gives.
@@ -90,9 +95,11 @@ impl Ensemble {
             (request, _) => {
                 connection.waiting += 1;
                 self.job_bytes += message.len();
-                self.jobs.push_back(Job { from, switch: connection.switch, message, request });
+                let switch = connection.switch;
+                return self.jobs.push_back(Job { from, switch, message, request });
             }
         }
+        self.flows.work += OTHER_COST + message.len() / WORK_BYTES;
     }
 
     fn send(&mut self, to: ConnectionId, bytes: Vec<u8>) {
@@ -127,7 +134,12 @@ impl Ensemble {
         match self.jobs.front().map(|job| job.request.as_ref().map(|(_, request)| request)) {
             Some(Ok(Request::FlowMod(_)) | Err(_)) => self.flows.work += FLOW_MOD_COST,
             None => return false,
-            _ if !self.flows.unsent.is_empty() => return false,
+            _ if !self.flows.unsent.is_empty() || self.is_storing() => return false,
+            Some(Ok(Request::PacketOut { .. })) if self.unanswered_bytes > MAX_UNANSWERED_BYTES => {
+                // With nothing frozen this changes no rule, and is answered once the frames have left.
+                self.commit();
+                return true;
+            }
             Some(Ok(Request::Flows { .. } | Request::PortCounts(_))) => {
                 self.flows.work += OTHER_COST + self.flows.all.len();
                 self.begin(Step::Count, CloneOrder::Count { traffic: false });
@@ -162,6 +174,7 @@ impl Ensemble {
         Ok(match request {
             Request::FlowMod(order) => self.flows.change(switch, &order, now_us).map(|()| None)?,
             Request::PacketOut { in_port, actions, frame } => {
+                self.unanswered_bytes += actions.len() + frame.len();
                 let (from, actions, frame) = (Jack(switch, in_port), Bytes(actions), Bytes(frame));
                 // Always the first, so that packet-outs keep their order.
                 let host = self.clones.iter().find(|(_, clone)| clone.is_loaded);
