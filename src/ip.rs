@@ -125,6 +125,12 @@ impl Flow {
         Self(mix(mix(label.into())))
     }
 
+    /// Another hash for each `salt`, or routers in a row would all choose alike.
+    #[inline]
+    pub fn salted(self, salt: u64) -> Self {
+        Self(mix(mix(self.0 ^ salt)))
+    }
+
     /// Never zero, which means that there is no label (RFC 6437).
     #[inline]
     pub fn label(self) -> u32 {

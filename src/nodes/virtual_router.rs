@@ -58,8 +58,17 @@ impl Node<Plane> for VirtualRouter {
                 leaves_by
             }
             (None, &[0x81, 0, high, low, _, _, ..]) => {
+                let number = u16::from_be_bytes([high & 0xf, low]);
                 fields::pop_tag(packet);
-                Some(u16::from_be_bytes([high & 0xf, low]))
+                // It may be announcing an address that it has taken over from a neighbour.
+                if Mac(packet.as_chunks().0[0]).is_multicast()
+                    && is_telling(packet)
+                    && number != MANAGEMENT
+                    && router.usage.lessons.take(plane.millis)
+                {
+                    tell(number, packet);
+                }
+                Some(number)
             }
             (None, [8, 0 | 6, ..]) => {
                 if !tell(MANAGEMENT, packet) {

@@ -348,7 +348,9 @@ impl State {
         let narrow = (self.shortfall > 0).then(|| {
             format!("long frames are dropped; raise the uplinks' MTU by {}", self.shortfall)
         });
+        let unattached = self.sockets.problems(self.settings.mtu);
         let state = |(&id, Part { hypervisor, twin, peak, .. }): (&RouterId, &Part)| {
+            let own = unattached.iter().filter(|(other, _)| *other == id).map(|(_, it)| it.clone());
             let overflow = hypervisor
                 .iter()
                 .any(Hypervisor::is_incomplete)
@@ -358,7 +360,7 @@ impl State {
                 fpm_port: hypervisor.as_ref().and_then(Hypervisor::port),
                 routes: hypervisor.as_ref().map_or(0, |it| it.fib.count() as u64),
                 mbps: (peak / 1e6).round() as u32,
-                problems: self.sockets.problems(id).chain(overflow).chain(narrow.clone()).collect(),
+                problems: own.chain(overflow).chain(narrow.clone()).collect(),
             };
             (id, state)
         };

@@ -143,7 +143,7 @@ impl Hypervisor {
         now: Instant,
     ) -> bool {
         if interface != MANAGEMENT {
-            self.changes.extend(self.neighbours.hear(interface, frame, now));
+            self.changes.extend(self.neighbours.hear(interface, frame, self.mac, now));
             return true;
         }
         self.answers.extend(neighbours::arp_reply(frame, ROUTER_IPV4, ROUTER_MAC));

@@ -20,6 +20,8 @@ use crate::{
 const MAX_NEIGHBOURS: usize = 16_384;
 /// A neighbour is asked again after this much silence, and forgotten after three times as much.
 const REFRESH: Duration = Duration::from_secs(15);
+/// Among an advertisement's flags.
+const OVERRIDE: u8 = 0x20;
 
 /// An interface, and an address on it.
 pub type Neighbour = (u16, Ipv6Addr);
@@ -40,12 +42,19 @@ pub fn is_telling(frame: &[u8]) -> bool {
     }
 }
 
-/// The address that a frame's sender has, and its MAC if the frame gives it.
-fn claim(frame: &[u8]) -> Option<(Ipv6Addr, Option<Mac>)> {
+/// What a frame says of its sender.
+struct Claim {
+    address: Ipv6Addr,
+    mac: Option<Mac>,
+    /// Whether it replaces a MAC that is known (RFC 4861, section 7.2.5).
+    overrides: bool,
+}
+
+fn claim(frame: &[u8]) -> Option<Claim> {
     let (header, packet) = frame.split_first_chunk::<{ ethernet::HEADER_LEN }>()?;
     if header[12..] == ethernet::ARP {
-        return Arp::read(packet)
-            .map(|Arp { sender: (mac, ip), .. }| (ip.to_ipv6_mapped(), Some(mac)));
+        let (mac, ip) = Arp::read(packet)?.sender;
+        return Some(Claim { address: ip.to_ipv6_mapped(), mac: Some(mac), overrides: true });
     }
     let message = packet.get(ipv6::HEADER_LEN..ipv6::checked_len(packet).ok()?)?;
     let sum = Sum::pseudo_header(ip::addresses(packet), ipv6::ICMP, message.len()).and(message);
@@ -60,7 +69,8 @@ fn claim(frame: &[u8]) -> Option<(Ipv6Addr, Option<Mac>)> {
         mac = mac.or((kind == wanted).then_some(Mac([a, b, c, d, e, f])));
         options = options.get(8 * usize::from(units)..)?;
     }
-    (!segue_api::is_ipv4(address)).then_some((address, mac))
+    let overrides = fixed[0] == SOLICITATION || fixed[4] & OVERRIDE != 0;
+    (!segue_api::is_ipv4(address)).then_some(Claim { address, mac, overrides })
 }
 
 impl Neighbours {
@@ -77,10 +87,17 @@ impl Neighbours {
         is_new.then_some(Change::Neighbour(neighbour, Some(mac)))
     }
 
-    pub fn hear(&mut self, interface: u16, frame: &[u8], now: Instant) -> Option<Change> {
-        let (address, mac) = claim(frame)?;
-        let mac = mac.or(self.0.get(&(interface, address)).map(|&(mac, _)| mac))?;
-        self.insert((interface, address), mac, now)
+    /// An address that the router claims with its `own` MAC is no longer a neighbour's.
+    pub fn hear(&mut self, interface: u16, frame: &[u8], own: Mac, now: Instant) -> Option<Change> {
+        let Claim { address, mac, overrides } = claim(frame)?;
+        let neighbour = (interface, address);
+        match (mac, self.0.get(&neighbour).map(|&(mac, _)| mac)) {
+            (Some(mac), _) if mac == own => {
+                self.0.remove(&neighbour).map(|_| Change::Neighbour(neighbour, None))
+            }
+            (Some(mac), Some(known)) if mac != known && !overrides => None,
+            (mac, known) => self.insert(neighbour, mac.or(known)?, now),
+        }
     }
 
     pub fn forget(

@@ -11,7 +11,7 @@ use segue_api::{
 use super::{ATTACHMENTS, Attachment};
 use crate::{
     handover::Fd,
-    kernel::{index_of, listen},
+    kernel::{Interface, index_of, listen},
     plane::Side,
     worker::{Watch, Worker},
 };
@@ -80,11 +80,18 @@ impl Sockets {
         self.0.iter().any(|((.., name), socket)| !is_current(name, socket))
     }
 
-    pub fn problems(&self, router: RouterId) -> impl Iterator<Item = String> {
-        let own = self.0.iter().filter(move |((id, ..), _)| *id == router);
-        own.filter_map(|((.., name), socket)| {
-            Some(format!("cannot attach to {name}: {}", socket.as_ref().err()?))
-        })
+    /// What keeps each from carrying packets of this MTU.
+    pub fn problems(&self, mtu: u16) -> Vec<(RouterId, String)> {
+        let interfaces = (!self.0.is_empty()).then(Interface::all).and_then(Result::ok);
+        let problem = |name: &str, socket: &io::Result<Open>| match socket {
+            Err(error) => Some(format!("cannot attach to {name}: {error}")),
+            Ok(open) => match interfaces.iter().flatten().find(|it| it.index == open.index)? {
+                Interface { is_running: false, .. } => Some(format!("{name} is down")),
+                interface => (interface.mtu < mtu.into())
+                    .then(|| format!("long packets are dropped; raise {name}'s MTU to {mtu}")),
+            },
+        };
+        self.0.iter().filter_map(|((id, _, name), it)| Some((*id, problem(name, it)?))).collect()
     }
 
     pub fn bequeath(&self) -> Vec<Legacy> {

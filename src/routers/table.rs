@@ -87,7 +87,7 @@ impl Table {
             None | Some(Way::Reject) => return Ok(Verdict::Exception(DropReason::NoRoute)),
             Some(Way::Drop) => return Err(DropReason::Blackhole),
             Some(Way::Guest) => return Ok(Verdict::Guest),
-            Some(Way::Hops(hops)) => pick(hops, packet),
+            Some(Way::Hops(hops)) => pick(hops, header, packet),
         };
         let known = hop.and_then(|hop| {
             Some((
@@ -105,12 +105,13 @@ impl Table {
     }
 }
 
-/// A flow takes the same hop on every host.
+/// A flow takes the same hop on every host. `header` begins with the router's MAC.
 #[inline]
-fn pick<'a>(hops: &'a [Hop], packet: &[u8]) -> Option<&'a Hop> {
+fn pick<'a>(hops: &'a [Hop], header: &[u8], packet: &[u8]) -> Option<&'a Hop> {
     if let [only] = hops {
         return Some(only);
     }
-    let mut share = Flow::of(packet).pick(hops.iter().map(|hop| usize::from(hop.weight)).sum());
+    let flow = Flow::of(packet).salted(u64::from_be_bytes(*header.first_chunk()?) >> 16);
+    let mut share = flow.pick(hops.iter().map(|hop| usize::from(hop.weight)).sum());
     hops.iter().find(|hop| share.checked_sub(hop.weight.into()).map(|rest| share = rest).is_none())
 }

@@ -7,7 +7,11 @@ use std::{
 };
 
 use segue_api::link::routers::{Far, RouterId, RouterView, Twinning, WireEnd};
-use segue_forwarder::routers::{Hypervisor, MANAGEMENT};
+use segue_forwarder::{
+    arp::Arp,
+    ndp,
+    routers::{Hypervisor, MANAGEMENT},
+};
 use segue_testkit::{
     Cable, eventually,
     fpm::{self, Zebra},
@@ -138,6 +142,45 @@ fn flows_spread_by_weight_and_follow_a_change_to_their_group() {
     assert_eq!(count(20, 12), 200);
     rig.hear(1, MANAGEMENT, zebra.say(&fpm::next_hop(2, 10, "192.168.10.2")));
     assert_eq!(count(20, 10), 200);
+}
+
+#[test]
+fn routers_in_a_row_do_not_choose_alike() {
+    let route = [fpm::via("20.0.0.0/8", &[(11, "192.168.11.2", 1), (12, "192.168.12.2", 1)])];
+    let (rig, _) = rig(&route);
+    rig.set(&[view(1, 1), view(2, 1)]);
+    rig.introduce(2);
+    rig.feed(2, 4000, &route);
+    let packets = (0..200).map(|host| to(&format!("20.0.0.{host}")));
+    let alike = packets.filter(|it| exit_on(&rig, (1, 1), it) == exit_on(&rig, (1, 2), it)).count();
+    assert!((75..125).contains(&alike), "{alike}");
+}
+
+#[test]
+fn an_address_that_the_guest_takes_over_from_a_neighbour_is_its_own_at_once() {
+    let (rig, _) = rig(&[fpm::connected("192.168.11.0/24", 11)]);
+    assert_eq!(exit(&rig, "192.168.11.2"), Some(11));
+    let address = Ipv4Addr::new(192, 168, 11, 2);
+    let plain = Arp::request((vm(1).mac, address), address).frame();
+    let tagged = [&plain[..12], &[0x81, 0, 0, 11], &plain[12..]].concat();
+    rig.fabric.send(&on_wire(1, WireEnd::Guest(RouterId(1)), &tagged));
+    rig.settle();
+    rig.hear(1, 11, Vec::new());
+    assert_eq!(exit(&rig, "192.168.11.2"), Some(GUEST));
+}
+
+#[test]
+fn an_advertisement_replaces_a_known_mac_only_if_it_says_to() {
+    let mut hypervisor = Hypervisor::new(vm(1).mac);
+    for (sender, overrides, known) in [(2, false, 2), (3, false, 2), (3, true, 3)] {
+        let mut frame = ndp::announcement(vm(sender).mac, ip(9));
+        if !overrides {
+            // The flag moves to a reserved word, which keeps the checksum right.
+            frame.swap(58, 60);
+        }
+        hypervisor.receive(10, &frame, false, Instant::now());
+        assert_eq!(Vec::from_iter(hypervisor.neighbours.iter()), [((10, ip(9)), vm(known).mac)]);
+    }
 }
 
 #[test]

@@ -42,8 +42,16 @@ mod soak {
         // East is plugged into another node.
         let mover = format!("ip link set east netns {}", lab.pid("gw1.anchor").unwrap().unwrap());
         lab.sh("host3", &mover);
-        lab.sh("gw1", "ip link set east up");
         assert!(lab.sh("controller", "segue router link r1 11 gw1:east").contains("gw1:east"));
+        for (setting, problem) in [
+            ("down", Some("gw1: east is down")),
+            ("up mtu 1400", Some("gw1: long packets are dropped; raise east's MTU to 1500")),
+            ("mtu 1500", None),
+        ] {
+            lab.sh("gw1", &format!("ip link set east {setting}"));
+            let is_it = || Ok((lab.router()?.problems == problem.as_slice()).then_some(()));
+            wait_until(&format!("the router's problem is {problem:?}"), 10, is_it).unwrap();
+        }
         lab.await_neighbours("host1").unwrap();
         let trace = lab.sh("west", &format!("traceroute -n -q 1 {east}"));
         assert!(trace.contains(" 1  10.0.10.1") && trace.contains(" 2  10.0.255.11"), "{trace}");
