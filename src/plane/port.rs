@@ -368,6 +368,7 @@ impl Port {
                 (true, _) if marker::token(bytes).is_some() => Err(DropReason::StrayMarker),
                 (true, _) => match deliver(&mut self.device, &self.vm, bytes) {
                     Ok(Delivery::Done) => {
+                        self.queue.prefetch(bytes.len());
                         self.to_guest += 1;
                         batch.bypass();
                         if self.to_guest.is_multiple_of(RELEASE_STEP) {

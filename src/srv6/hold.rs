@@ -14,13 +14,19 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use crate::{graph::DropReason, handover::Blob};
+use crate::{
+    cpu::{self, CACHE_LINE},
+    graph::DropReason,
+    handover::Blob,
+};
 
 const CHUNK_LEN: usize = 64 << 10;
 /// Enough for 8,192 packets of 1,500 bytes.
 const MAX_SPARE_CHUNKS: usize = 192;
 /// Each packet is preceded by its length and its time of arrival.
 const RECORD_HEADER_LEN: usize = 8;
+/// How far beyond the oldest packet a hold is loaded while it is released.
+const AHEAD: usize = 6144;
 
 /// Milliseconds on a clock that wraps.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -191,6 +197,19 @@ impl Hold {
     #[inline]
     pub fn front(&self) -> Option<(&[u8], Millis)> {
         split(&self.chunks.front()?[self.head..]).map(|(packet, since, _)| (packet, since))
+    }
+
+    /// Starts loading as much of the later packets as the oldest, of `len` bytes, takes. They have
+    /// waited too long to be in any cache.
+    #[inline]
+    pub fn prefetch(&self, len: usize) {
+        let Some(first) = self.chunks.front() else { return };
+        let (chunk, start) = match (self.head + AHEAD).checked_sub(first.len()) {
+            None => (first, self.head + AHEAD),
+            Some(start) => (self.chunks.get(1).unwrap_or(first), start),
+        };
+        let lines = (start..start + RECORD_HEADER_LEN + len).step_by(CACHE_LINE);
+        lines.for_each(|offset| cpu::prefetch(chunk.as_ptr().wrapping_add(offset)));
     }
 
     /// How long the oldest packet has waited.
