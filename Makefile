@@ -29,19 +29,14 @@ demo: build
 lint:
 	@scripts/set-up.sh $(BUILD_PACKAGES) $(LAB_PACKAGES) $(TEST_PACKAGES)
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets --features segue-fuzz/fuzzer \
-	    --target-dir $(TARGET)/lint -- --deny warnings
+	cargo clippy --locked --workspace --all-targets --features segue-fuzz/fuzzer -- --deny warnings
 	shellcheck .ci/run scripts/*.sh packaging/*.sh fuzz/*.sh lab/src/guest/*.sh
 	flake8 --max-line-length=100 $(PYTHON)
 	mypy --disallow-untyped-defs --ignore-missing-imports --cache-dir=$(TARGET)/mypy $(PYTHON)
 
-# Long tests are in modules called soak. Labs leave a core idle much of the time, and lint gets that.
-test:
-	@scripts/set-up.sh $(BUILD_PACKAGES) $(LAB_PACKAGES) $(TEST_PACKAGES)
-	$(CARGO_TEST) --no-run
-	chrt --idle 0 $(MAKE) lint > $(TARGET)/lint.log 2>&1 & lint=$$!; \
-	    $(CARGO_TEST) -- --skip soak::; tests=$$?; \
-	    wait $$lint; lint=$$?; cat $(TARGET)/lint.log; [ $$tests = 0 ] && [ $$lint = 0 ]
+# Long tests are in modules called soak.
+test: lint
+	$(CARGO_TEST) -- --skip soak::
 
 soak: build
 	@scripts/set-up.sh $(TEST_PACKAGES)
