@@ -1,6 +1,7 @@
 //! Sending datagrams on schedule and counting them, and the two ends of a UDP flow.
 
 use std::{
+    fs,
     io::{self, ErrorKind},
     net::{IpAddr, SocketAddr, UdpSocket},
     os::fd::AsFd,
@@ -100,11 +101,47 @@ pub fn send(to: SocketAddr, rate: u32) -> anyhow::Result<()> {
 }
 
 pub fn receive(at: IpAddr) -> anyhow::Result<()> {
+    // In a busy guest the senders must wait, or its kernel drops what has been delivered.
+    rustix::process::nice(-5)?;
     let socket = UdpSocket::bind((at, 0))?;
     enlarge(&socket)?;
     say(&socket.local_addr()?.port())?;
     let sent = Arc::new(OnceLock::new());
     let told = sent.clone();
     thread::spawn(move || told.set(hear().parse().unwrap_or(0)));
-    say(&collect(&socket, (max_udp_len(at), PATIENCE), &sent, |bytes| Some(bytes), |_, _| {})?)
+    let tally =
+        collect(&socket, (max_udp_len(at), PATIENCE), &sent, |bytes| Some(bytes), |_, _| {})?;
+    if let Some(drops @ 1..) = own_drops(&socket) {
+        eprintln!("The socket at {at} dropped {drops} datagrams: its reader may be too slow");
+    }
+    say(&tally)
+}
+
+/// The datagrams that reached a socket, and that the kernel dropped there.
+fn own_drops(socket: &UdpSocket) -> Option<u64> {
+    let inode = rustix::fs::fstat(socket).ok()?.st_ino.to_string();
+    let tables = ["/proc/net/udp", "/proc/net/udp6"].map(fs::read_to_string);
+    let mut rows = tables.iter().flatten().flat_map(|table| table.lines());
+    let row = rows.find(|row| row.split_whitespace().nth(9) == Some(&inode))?;
+    row.split_whitespace().last()?.parse().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_socket_that_is_not_read_owns_up_to_what_it_dropped() {
+        for at in ["127.0.0.1:0", "[::1]:0"] {
+            let socket = UdpSocket::bind(at).unwrap();
+            sockopt::set_socket_recv_buffer_size(&socket, 8192).unwrap();
+            for _ in 0..100 {
+                socket.send_to(&[0; 1000], socket.local_addr().unwrap()).unwrap();
+            }
+            socket.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
+            let kept = std::iter::from_fn(|| socket.recv(&mut [0; 1000]).ok()).count() as u64;
+            assert!(kept < 100);
+            assert_eq!(own_drops(&socket), Some(100 - kept));
+        }
+    }
 }

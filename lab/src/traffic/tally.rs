@@ -1,6 +1,6 @@
 //! Numbered payloads, and the count of what became of them.
 
-use std::time::Instant;
+use std::{sync::LazyLock, time::Instant};
 
 use serde::{Deserialize, Serialize};
 
@@ -41,12 +41,20 @@ impl Tally {
 /// The payload of packet `number`. Its length and every byte follow from the number, and one in
 /// eight is `max_len` long.
 pub fn payload(number: u64, max_len: usize) -> Vec<u8> {
+    [&number.to_be_bytes(), filling(number, max_len)].concat()
+}
+
+/// What follows the number. It is cut from one stock of noise, since making it for each packet
+/// takes more time than an emulated guest has.
+fn filling(number: u64, max_len: usize) -> &'static [u8] {
+    static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
+        let mut noise = vec![0; 2 << u16::BITS];
+        fastrand::Rng::with_seed(0).fill(&mut noise);
+        noise
+    });
     let mut random = fastrand::Rng::with_seed(number);
-    let mut bytes =
-        vec![0; if number.is_multiple_of(8) { max_len } else { random.usize(8..=max_len) }];
-    bytes[..8].copy_from_slice(&number.to_be_bytes());
-    random.fill(&mut bytes[8..]);
-    bytes
+    let len = if number.is_multiple_of(8) { max_len } else { random.usize(8..=max_len) };
+    &NOISE[random.u16(..).into()..][..len - 8]
 }
 
 pub struct Counter {
@@ -68,10 +76,10 @@ impl Counter {
             self.tally.longest_gap_ms =
                 self.tally.longest_gap_ms.max((now - last).as_millis() as u64);
         }
-        let number = bytes.first_chunk().map(|number| u64::from_be_bytes(*number));
-        let Some(number) =
-            number.filter(|&number| number < MAX_PACKETS && bytes == payload(number, self.max_len))
-        else {
+        let parts = bytes.split_first_chunk().map(|(head, rest)| (u64::from_be_bytes(*head), rest));
+        let Some((number, _)) = parts.filter(|&(number, rest)| {
+            number < MAX_PACKETS && rest == filling(number, self.max_len)
+        }) else {
             self.tally.corrupted += 1;
             return None;
         };
@@ -106,13 +114,14 @@ mod tests {
         let mut flipped = payload(8, 100);
         flipped[99] ^= 1;
         counter.count(&flipped, now);
+        counter.count(&[&payload(8, 100)[..8], &payload(16, 100)[8..]].concat(), now);
         counter.count(&payload(8, 100)[..99], now + std::time::Duration::from_millis(7));
         let expected = Tally {
             sent: 9,
             lost: 5,
             duplicated: 1,
             reordered: 1,
-            corrupted: 2,
+            corrupted: 3,
             longest_gap_ms: 7,
         };
         assert_eq!(counter.close(9), expected);
