@@ -11,7 +11,7 @@ use segue_api::{
     Block, Function, Location, Locator, MoveId, Name, Network, NetworkId,
     config::{ConfigError, ConfigFile},
     link::{
-        Gateways, Hello, Order, Placement, PortState, QemuOrder, Replica, ToController,
+        COUNTING, Gateways, Hello, Order, Placement, PortState, QemuOrder, Replica, ToController,
         ToForwarder,
         clones::{CloneOrder, CloneReport},
     },
@@ -37,7 +37,7 @@ use crate::{
 
 /// How often rates are measured and timers looked at.
 const TICK: Duration = Duration::from_millis(250);
-/// How long a move's count waits for a guest to take what was held.
+/// How long a move's count waits for a guest to take the next of the packets that were held.
 const COUNT_PATIENCE: Duration = Duration::from_secs(2);
 
 /// A VM with a port here.
@@ -229,8 +229,16 @@ impl Host {
     fn count(&self, vm: Name, id: MoveId, outbox: Outbox) {
         let (counts, start) = (self.counts.get(&vm).cloned().unwrap_or_default(), Instant::now());
         tokio::spawn(async move {
-            while !counts.is_settled() && start.elapsed() < COUNT_PATIENCE {
+            let (mut released, mut since) = (0, start);
+            while !counts.is_settled()
+                && since.elapsed() < COUNT_PATIENCE
+                && start.elapsed() < COUNTING
+            {
                 tokio::time::sleep(Duration::from_millis(5)).await;
+                let latest = counts.packets().released;
+                if latest != released {
+                    (released, since) = (latest, Instant::now());
+                }
             }
             outbox.send(ToController::Counted { vm, id, packets: counts.packets() });
         });

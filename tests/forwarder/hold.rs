@@ -243,6 +243,28 @@ fn a_recall_sends_back_what_is_held_and_later_packets_are_held_again() {
 }
 
 #[test]
+fn a_moves_count_waits_for_a_slow_guest_and_not_for_a_paused_one() {
+    let (mut host, mut guest) = destination(Mode::ZeroLoss, HoldLimits::default());
+    let location = moving(1, 2, Mode::ZeroLoss);
+    let counted = |report| match report {
+        ToController::Counted { packets, .. } => Some(packets),
+        _ => None,
+    };
+    arrive(&host, 0..2000);
+    host.settle();
+    host.order(1, location, Order::Count { id: MoveId(1) });
+    assert_eq!(host.await_report(counted), Packets { held: 2000, released: 0, dropped: 0 });
+
+    guest.start();
+    host.order(1, location, Order::Count { id: MoveId(1) });
+    for first in (0..2000).step_by(200) {
+        std::thread::sleep(std::time::Duration::from_millis(300));
+        expect(&mut guest, first..first + 200);
+    }
+    assert_eq!(host.await_report(counted), Packets { held: 2000, released: 2000, dropped: 0 });
+}
+
+#[test]
 fn the_source_measures_a_rate_and_the_destination_sizes_its_hold_by_it() {
     let location = moving(1, 2, Mode::ZeroLoss);
     let mut source = HostRig::new(1);

@@ -35,6 +35,8 @@ pub const PROTOCOL: &str = "segue-link/1";
 /// Each end sends something this often, and hangs up on a silence of [`SILENCE`].
 pub const HEARTBEAT: Duration = Duration::from_secs(1);
 pub const SILENCE: Duration = Duration::from_secs(4);
+/// The longest that a host takes over [`Order::Count`].
+pub const COUNTING: Duration = Duration::from_secs(10);
 /// The most VMs on other hosts that one host follows.
 pub const MAX_FOLLOWED: usize = 65_536;
 
@@ -175,7 +177,7 @@ pub enum Order {
     },
     /// The VM is running on the source again; send back what is held.
     Recall,
-    /// Report the packets of this move, once none is held any more.
+    /// Report the packets of this move, once none is held any more or the guest has stopped taking them.
     Count {
         id: MoveId,
     },

@@ -35,7 +35,8 @@ fn a_guest_moves_between_sites_without_loss_and_the_papers_modes_lose_packets() 
         moves[..2]
             .iter()
             .all(|it| it["packets"]["held"] != 0
-                && it["packets"]["held"] == it["packets"]["released"])
+                && it["packets"]["held"] == it["packets"]["released"]),
+        "{moves:?}"
     );
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use segue_api::{
     Location, Mode, Move, MoveId, MoveRequest, Name, Packets, Phase, Role, Subject,
-    link::{Order, PortState, QemuOrder, QemuOutcome},
+    link::{COUNTING, Order, PortState, QemuOrder, QemuOutcome},
 };
 
 use super::{
@@ -250,9 +250,7 @@ impl Fleet {
                 self.enter(vm, Phase::Transferring);
                 self.proceed(vm);
             }
-            (Phase::Committing | Phase::Aborting, _)
-                if answered || self.has_passed(began_us, PATIENCE) =>
-            {
+            (Phase::Committing | Phase::Aborting, _) if self.is_counted(vm, began_us) => {
                 self.finish(vm, None)
             }
             _ => return false,
@@ -379,6 +377,14 @@ impl Fleet {
         let (id, hosts): (_, Vec<_>) = (moving.record.id, moving.hosts().cloned().collect());
         hosts.iter().for_each(|host| self.order(vm, host, Order::Count { id }));
         vm.uncounted = hosts.into_iter().collect();
+    }
+
+    /// Whether the nodes have answered in a move's last phase, or have had their time. A host
+    /// answers only when its guest has taken what was held.
+    pub(super) fn is_counted(&self, vm: &Tracked, began_us: u64) -> bool {
+        let is_counting = vm.uncounted.iter().any(|host| self.is_connected(host));
+        let patience = if is_counting { COUNTING + PATIENCE } else { PATIENCE };
+        (vm.awaited.is_empty() && vm.uncounted.is_empty()) || self.has_passed(began_us, patience)
     }
 
     /// Closes the VM's move, if it has one.

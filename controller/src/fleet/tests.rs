@@ -164,13 +164,37 @@ fn rings_starting_commit_and_the_record_has_phases_pause_and_packets() {
 }
 
 #[test]
+fn a_move_waits_longer_for_the_count_of_a_connected_host_than_for_one_that_is_away() {
+    for (is_connected, answers) in [(true, true), (true, false), (false, false)] {
+        let mut fleet = transferring();
+        fleet.reports("h1", Stopped);
+        fleet.reports("h2", Running);
+        fleet.acknowledge(&["h1", "h2", "gw"]);
+        let (id, packets) = (fleet.last_move().id, Packets { held: 9, released: 9, dropped: 0 });
+        let counted = |packets| ToController::Counted { vm: name("vm1"), id, packets };
+        fleet.receive(&name("h1"), counted(Packets::default()));
+        if !is_connected {
+            fleet.disconnect(&name("h2"));
+        }
+        fleet.wait(11);
+        assert_eq!(fleet.last_move().phase == Phase::Committing, is_connected);
+        match answers {
+            true => fleet.receive(&name("h2"), counted(packets)),
+            false => fleet.wait(5),
+        }
+        let record = fleet.last_move();
+        assert_eq!((record.phase, record.packets == packets), (Phase::Completed, answers));
+    }
+}
+
+#[test]
 fn a_source_that_resumes_gets_the_hold_back_and_a_destination_that_leaves_aborts() {
     let mut fleet = transferring();
     fleet.reports("h1", Stopped);
     fleet.reports("h1", Running);
     assert_eq!((fleet.sent(), fleet.location()), (vec!["h2 Recall".into()], "M(h1,h2)".into()));
     fleet.reports("h2", Absent);
-    fleet.wait(6);
+    fleet.wait(16);
     assert_eq!((fleet.last_move().phase, fleet.location()), (Phase::Failed, "R(h1)".into()));
 }
 
@@ -187,7 +211,7 @@ fn a_late_report_of_the_pause_is_not_taken_for_a_second_copy_and_a_second_copy_g
             &name("h1"),
             ToController::Probed { vm: name("vm1"), nonce: fleet.last_nonce },
         );
-        fleet.wait(6);
+        fleet.wait(16);
         let duplicates = fleet.vm(&name("vm1")).unwrap().duplicates;
         assert_eq!(
             (fleet.location(), duplicates),

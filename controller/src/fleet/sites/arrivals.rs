@@ -119,9 +119,10 @@ impl Fleet {
         else {
             return false;
         };
-        let is_overdue = self.has_passed(moving.record.phase_began_us(), PATIENCE);
+        let began_us = moving.record.phase_began_us();
+        let is_overdue = self.has_passed(began_us, PATIENCE);
         let Move { id, to, phase, .. } = moving.record;
-        let is_counted = vm.awaited.is_empty() && vm.uncounted.is_empty();
+        let is_counted = self.is_counted(vm, began_us);
         match phase {
             Phase::Committing => {
                 self.have_done(vm, &to, QemuOrder::Keep { id, run: !moving.stays_paused });
@@ -131,7 +132,7 @@ impl Fleet {
                     .map(|(it, from_us)| it.since_us.saturating_sub(from_us));
                 let is_timed = pause.is_some() || moving.paused_us.is_none() || moving.stays_paused;
                 let Some(error) =
-                    vm.errand().settled.clone().filter(|_| (is_counted && is_timed) || is_overdue)
+                    vm.errand().settled.clone().filter(|_| is_counted && (is_timed || is_overdue))
                 else {
                     return false;
                 };
@@ -149,7 +150,7 @@ impl Fleet {
                     self.have_done(vm, &to, order);
                 }
                 let has_ended = vm.errand().settled.is_some() || !moving.appeared;
-                if !(is_overdue || (is_counted && has_ended)) {
+                if !(is_counted && (has_ended || is_overdue)) {
                     return false;
                 }
                 self.conclude(vm, &abroad, None);

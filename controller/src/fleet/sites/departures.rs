@@ -113,7 +113,7 @@ impl Fleet {
         let answer = heard.and_then(|it| it.arrivals.iter().find(|arrival| arrival.id == id));
         let answer = answer.map_or(ArrivalState::Working, |arrival| arrival.state.clone());
         let is_overdue = self.has_passed(began_us, PATIENCE);
-        let is_counted = (vm.awaited.is_empty() && vm.uncounted.is_empty()) || is_overdue;
+        let is_counted = self.is_counted(vm, began_us);
 
         if matches!(phase, Phase::Preparing | Phase::Transferring) {
             let stopped = self.sighting(vm, &from).filter(|it| it.state == PortState::Stopped);
