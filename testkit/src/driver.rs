@@ -186,16 +186,18 @@ impl Driver {
         count
     }
 
-    /// Reads the headers in each used buffer, and offers them all again. Returns how many.
-    pub fn recycle(&mut self) -> usize {
-        let count = self.used_count();
+    /// Reads the headers in each used buffer, and offers them all again. Returns how many had a
+    /// length that `is_wanted`.
+    pub fn recycle(&mut self, is_wanted: impl Fn(usize) -> bool) -> usize {
+        let (count, mut wanted) = (self.used_count(), 0);
         for _ in 0..count {
-            let (head, _) = self.take_used();
+            let (head, len) = self.take_used();
             std::hint::black_box(self.load(self.buffer(head) + 24));
             self.stage(head);
+            wanted += usize::from(is_wanted(len as usize));
         }
         self.announce(count);
-        count
+        wanted
     }
 
     /// The buffers that the device has.

@@ -59,7 +59,7 @@ fn a_host_allocates_nothing_with_or_without_logging_and_a_backlog() {
 
         let (mut round, mut tx, mut rx) = (0, sender.tx, receiver.rx);
         let [first, later] = allocations(&host, move || {
-            rx.recycle();
+            rx.recycle(|_| true);
             if round % 4 == 0 {
                 from_fabric.offer(2 * BURST);
                 frames.iter().for_each(|bytes| assert_eq!(tx.send_copies(bytes, 50), 50));

@@ -61,11 +61,16 @@ impl Guest {
         self.nic.tx.send_copies(&self.bytes, limit)
     }
 
+    /// Counts what the other has sent, and not the router's advertisements, whose length differs.
+    fn take(&mut self) -> usize {
+        self.nic.rx.recycle(|len| len == self.bytes.len())
+    }
+
     /// Polls until `count` packets have come, or for as long as `patience`.
     fn receive(&mut self, count: usize, patience: Duration) -> Option<usize> {
         let (start, mut received) = (Instant::now(), 0);
         while received < count {
-            match self.nic.rx.recycle() {
+            match self.take() {
                 0 if start.elapsed() > patience => return None,
                 // The switch's control thread may be waiting for this core.
                 0 if start.elapsed() > PROMPT => thread::yield_now(),
@@ -160,7 +165,7 @@ fn live(sender: &mut Guest, receiver: &mut Guest, window: Duration) -> Option<f6
     let (start, mut sent, mut received) = (Instant::now(), 0, 0);
     while start.elapsed() < window {
         sent += sender.send(32);
-        received += receiver.nic.rx.recycle();
+        received += receiver.take();
     }
     receiver.receive(sent - received, PATIENCE)?;
     Some(sent as f64 / start.elapsed().as_secs_f64() / 1e6)
