@@ -151,11 +151,12 @@ impl Ports {
 
     /// Updates each port's rate from what it got in the time `elapsed`, and sizes its hold.
     pub fn measure(&mut self, elapsed: Duration) {
+        // A peak counts at once, and is forgotten over some ten seconds.
+        let seconds = elapsed.as_secs_f64();
+        let kept = (-seconds / 10.0).exp();
         for port in self.slots.iter_mut().flatten() {
-            let rate = std::mem::take(&mut port.offered) as f64 / elapsed.as_secs_f64();
-            // A peak counts at once, and is forgotten over some ten seconds.
-            port.rate =
-                rate.max(f64::from(port.rate) * (-elapsed.as_secs_f64() / 10.0).exp()) as u32;
+            let rate = std::mem::take(&mut port.offered) as f64 / seconds;
+            port.rate = rate.max(f64::from(port.rate) * kept) as u32;
             size(port, &self.limits);
         }
     }
