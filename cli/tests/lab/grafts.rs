@@ -241,7 +241,7 @@ mod soak {
         let flow = probe();
         assert!(
             lab.sh("gw1", "segue graft upstream gw1 --mode reactive")
-                .contains("it was not established")
+                .contains("it was set up anew")
         );
         routers.settle().unwrap();
         let (tally, account) =
