@@ -88,10 +88,15 @@ pub fn set_ecn(packet: &mut [u8], ecn: u8) {
 /// CS6 and above are for the network's own control traffic (RFC 4594, section 3), and become best effort.
 #[inline(always)]
 pub fn clear_control_class(packet: &mut [u8]) {
-    const CS6: u8 = 48 << 2;
-    if let class @ CS6.. = traffic_class(packet) {
-        set_traffic_class(packet, class & ECN);
+    // Those classes begin with two ones, which come after an IPv6 header's version.
+    if let [0x6c..0x70, _, ..] | [0x40..0x50, 0xc0..=0xff, ..] = *packet {
+        make_best_effort(packet);
     }
+}
+
+#[cold]
+fn make_best_effort(packet: &mut [u8]) {
+    set_traffic_class(packet, traffic_class(packet) & ECN);
 }
 
 /// Gives a packet what the traffic class of its tunnel has gathered (RFC 6040, section 4.2).

@@ -1,5 +1,7 @@
 //! Admits a packet from a guest or from the outside to the SR domain (RFC 8754, section 5.1).
 
+use std::net::Ipv6Addr;
+
 use crate::{
     graph::{Done, DropReason, Node},
     ip::{self, Problem},
@@ -27,7 +29,23 @@ impl Node<WorkerState> for IngressFilter {
 
 #[inline(always)]
 fn admit(packet: &mut Packet, state: &WorkerState) -> Result<Done, Problem> {
-    let source = ip::source(packet);
+    // Each family gets code of its own, which asks for the version only this once.
+    if ip::is_ipv4(packet) {
+        check_source(ip::source(packet), packet, state)?;
+        fit(packet, state)?;
+        ipv4::spend_hop(packet)?;
+    } else {
+        check_source(ipv6::header(packet)?.source(), packet, state)?;
+        ipv6::refuse_routing_header(packet)?;
+        fit(packet, state)?;
+        ipv6::header_mut(packet)?.spend_hop()?;
+    }
+    ip::clear_control_class(packet);
+    Ok(Done::Done)
+}
+
+#[inline(always)]
+fn check_source(source: Ipv6Addr, packet: &Packet, state: &WorkerState) -> Result<(), DropReason> {
     let genuine = match packet.meta().origin {
         Origin::Guest => {
             state.ports.get(packet.meta().port).is_some_and(|port| port.addresses.contains(source))
@@ -36,16 +54,7 @@ fn admit(packet: &mut Packet, state: &WorkerState) -> Result<Done, Problem> {
         Origin::Tunnel => !state.settings.fabric.contains(source),
         _ => !state.settings.fabric.contains(source) && !state.vm_prefixes.contains(source),
     };
-    if !genuine {
-        return Err(DropReason::SpoofedSource.into());
-    }
-    if !ip::is_ipv4(packet) {
-        ipv6::refuse_routing_header(packet)?;
-    }
-    fit(packet, state)?;
-    ip::spend_hop(packet)?;
-    ip::clear_control_class(packet);
-    Ok(Done::Done)
+    if genuine { Ok(()) } else { Err(DropReason::SpoofedSource) }
 }
 
 /// Keeps a packet to the guests' MTU. Uplinks have room for the headers of a move on top of that.

@@ -3,6 +3,7 @@
 use crate::{
     graph::{DropReason, Node},
     ip, ipv4, ipv6, ndp,
+    offload::Offload,
     state::{Origin, Packet, WorkerState},
 };
 
@@ -75,10 +76,14 @@ fn sort(
     state: &WorkerState,
 ) -> Result<Next, DropReason> {
     let padding = packet.whole_len() - len;
-    packet.truncate(len);
+    if padding > 0 {
+        packet.truncate(len);
+    }
     match (packet.meta().origin, routable) {
         (Origin::Guest, _) => {
-            packet.meta_mut().offload = packet.meta().offload.checked(packet, len, padding)?;
+            if !matches!(packet.meta().offload, Offload::None) {
+                packet.meta_mut().offload = packet.meta().offload.checked(packet, len, padding)?;
+            }
             Ok(if routable { Next::Edge } else { Next::LinkLocal })
         }
         (Origin::Outside, true)

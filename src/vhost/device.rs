@@ -185,22 +185,32 @@ impl Device {
         outcome
     }
 
-    /// Does the same for the first of `frames` that take one ring, and one descriptor each. Returns
-    /// how many they are.
+    /// Does the same for the first of `packets` that have a frame, and take one ring and one
+    /// descriptor each. Returns how many they are.
     #[inline(always)]
-    pub fn deliver_run<'a>(&mut self, frames: impl Iterator<Item = Frame<'a>> + Clone) -> usize {
+    pub fn deliver_run<'a, P>(
+        &mut self,
+        packets: &'a [P],
+        frame_of: impl Fn(&'a P) -> Option<Frame<'a>>,
+    ) -> usize {
         let index = match self.receiving[..] {
             [only] => Some(only),
-            _ => frames.clone().next().and_then(|first| ring_of(&self.receiving, &first)),
+            _ => packets
+                .first()
+                .and_then(&frame_of)
+                .and_then(|first| ring_of(&self.receiving, &first)),
         };
         let Some(index) = index else { return 0 };
         let Some(ring) = &mut self.queues[index].ring else { return 0 };
         let (log, mut count) = (self.log.as_mut().filter(|_| self.logging), 0);
+        let guest = (self.framing, &self.memory);
         let written = match &self.receiving[..] {
-            [_] => frames::write_run(ring, self.framing, &self.memory, log, frames, &mut count),
+            [_] => frames::write_run(ring, guest, log, packets, frame_of, &mut count),
             several => {
-                let frames = frames.take_while(|frame| ring_of(several, frame) == Some(index));
-                frames::write_run(ring, self.framing, &self.memory, log, frames, &mut count)
+                let of_ring = |packet| {
+                    frame_of(packet).filter(|frame| ring_of(several, frame) == Some(index))
+                };
+                frames::write_run(ring, guest, log, packets, of_ring, &mut count)
             }
         };
         self.unflushed |= count > 0;

@@ -228,17 +228,20 @@ impl Frame<'_> {
     }
 }
 
-/// Writes the first of `frames` that each fit one descriptor, and returns how many they are.
+/// Writes the frames of the first `packets` that have one, and that each fit one descriptor. Counts them.
+///
+/// `frame_of` is inlined here, so a frame is never built in memory. An iterator would not be.
 #[inline(never)]
-pub fn write_run<'a>(
+pub fn write_run<'a, P>(
     ring: &mut Ring,
-    framing: Framing,
-    memory: &Memory,
+    (framing, memory): (Framing, &Memory),
     mut log: Option<&mut DirtyLog>,
-    frames: impl Iterator<Item = Frame<'a>>,
+    packets: &'a [P],
+    frame_of: impl Fn(&'a P) -> Option<Frame<'a>>,
     count: &mut usize,
 ) -> Result<(), Fault> {
-    for frame in frames {
+    for packet in packets {
+        let Some(frame) = frame_of(packet) else { break };
         if !write_plain(ring, framing, memory, log.as_deref_mut(), &frame)? {
             break;
         }

@@ -299,27 +299,31 @@ impl Port {
         if self.is_switched {
             return self.send_frames(id, packets);
         }
-        let (mac, offload) = (self.vm.mac, Offload::None);
-        let run = packets.iter().take_while(move |packet| {
-            packet.meta().port == id && matches!(packet.meta().offload, Offload::None)
-        });
-        let frames = run.map(
+        let mac = self.vm.mac;
+        let count = self.device.deliver_run(
+            packets,
             #[inline(always)]
-            move |packet| Frame {
-                ethernet: ethernet::header(mac, ROUTER_MAC, packet),
-                packet,
-                tail: deferred.tail_in_turn(packet),
-                offload,
+            move |packet| {
+                if packet.meta().port != id || !matches!(packet.meta().offload, Offload::None) {
+                    return None;
+                }
+                let ethernet = ethernet::header(mac, ROUTER_MAC, packet);
+                Some(Frame {
+                    ethernet,
+                    packet,
+                    tail: deferred.tail_in_turn(packet),
+                    offload: Offload::None,
+                })
             },
         );
-        let count = self.device.deliver_run(frames);
         self.note_run(count)
     }
 
     #[inline(never)]
     fn send_frames(&mut self, id: PortId, packets: &[Packet]) -> usize {
-        let run = packets.iter().take_while(|packet| packet.meta().port == id);
-        let count = self.device.deliver_run(run.map_while(|packet| unwrapped(packet)));
+        let count = self
+            .device
+            .deliver_run(packets, |packet| unwrapped(packet).filter(|_| packet.meta().port == id));
         self.note_run(count)
     }
 
