@@ -5,7 +5,8 @@ LAB_PACKAGES := qemu-system-x86 busybox-static tcpdump iproute2 ethtool dhcpcd-b
 PEER_PACKAGES := dpdk-dev openvswitch-switch-dpdk apache2-bin iperf3 bird2 openoverlayrouter
 TEST_PACKAGES := $(PEER_PACKAGES) curl tshark shellcheck etcd-server libvirt-daemon \
     libvirt-daemon-driver-qemu libvirt-clients prometheus graphviz iputils-ping traceroute strace \
-    frr bgpdump python3-os-ken flake8 mypy debootstrap xz-utils nftables
+    frr bgpdump python3-os-ken flake8 mypy debootstrap xz-utils nftables \
+    libelf-dev zlib1g-dev pkg-config m4
 
 export PATH := $(HOME)/.cargo/bin:$(PATH)
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
@@ -13,7 +14,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 SEGUE := $(TARGET)/release/segue
 CARGO_TEST := cargo test --locked --workspace --features segue/lab-tests --no-fail-fast \
     $(if $(SUDO),--config "target.'cfg(unix)'.runner = 'sudo --preserve-env=SEGUE_PACKAGE'")
-PYTHON := examples/*.py lab/src/switches/*.py
+PYTHON := examples/*.py features/*/lab/*.py
 SEED := 1
 SECONDS := 600
 

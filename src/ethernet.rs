@@ -7,6 +7,9 @@ use crate::graph::{DropReason, Packet};
 
 pub const HEADER_LEN: usize = 14;
 pub const TAG_LEN: usize = 4;
+/// The largest MTU of an uplink.
+pub const MAX_MTU: usize = 9216;
+
 const ADDRESSES_LEN: usize = 12;
 const TAGGED: [u8; 2] = [0x81, 0x00];
 pub const IPV4: [u8; 2] = [0x08, 0x00];

@@ -41,15 +41,15 @@ pub struct GatewayState {
     pub is_connected: bool,
     /// It forwards only for want of another.
     pub is_drained: bool,
-    /// A bit for each of its site's RLOCs that is its own, from the lowest address up.
-    pub rlocs: u16,
+    /// A bit for each of its site's tunnel ends that is its own, from the lowest address up.
+    pub tunnel_ends: u16,
 }
 
 impl GatewayState {
     /// Writes it into an ICMPv6 message, if that is a probe.
     pub fn answer(self, message: &mut [u8]) {
         if message.len() == LEN && message[8..16] == *MAGIC {
-            let [high, low] = self.rlocs.to_be_bytes();
+            let [high, low] = self.tunnel_ends.to_be_bytes();
             let flags = u8::from(self.is_connected) | u8::from(self.is_drained) << 1;
             message[24..].copy_from_slice(&[self.grade as u8, flags, high, low]);
         }
@@ -61,7 +61,7 @@ impl GatewayState {
             grade,
             is_connected: flags & 1 != 0,
             is_drained: flags & 2 != 0,
-            rlocs: u16::from_be_bytes([high, low]),
+            tunnel_ends: u16::from_be_bytes([high, low]),
         }
     }
 }

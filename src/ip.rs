@@ -4,6 +4,7 @@ use std::net::Ipv6Addr;
 
 use ipnet::Ipv6Net;
 
+pub use crate::ip_problem::Problem;
 use crate::{
     graph::DropReason,
     ipv4,
@@ -107,7 +108,7 @@ pub fn inherit_ecn(packet: &mut [u8], outer_class: u8) -> Result<(), DropReason>
     const CONGESTED: u8 = 3;
     if outer_class & 1 != 0 {
         match (traffic_class(packet) & ECN, outer_class & ECN) {
-            (0, CONGESTED) => return Err(DropReason::Congestion),
+            (0, CONGESTED) => return Err(DropReason::CONGESTION),
             (ECN_0, mark) | (ECN_1, mark @ CONGESTED) => set_ecn(packet, mark),
             _ => {}
         }
@@ -237,37 +238,6 @@ impl Prefixes {
 #[inline]
 fn word(address: Ipv6Addr) -> u128 {
     u128::from_ne_bytes(address.octets())
-}
-
-/// Why a packet cannot go on, and what its sender is to be told (RFC 792 and RFC 4443).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Problem {
-    Silent(DropReason),
-    TimeExceeded,
-    TooBig {
-        mtu: u16,
-    },
-    PortUnreachable,
-    /// There is no route, or else no such host.
-    Unreachable(DropReason),
-    Parameter {
-        reason: DropReason,
-        code: u8,
-        pointer: u16,
-    },
-}
-
-impl Problem {
-    pub fn reason(self) -> DropReason {
-        match self {
-            Self::Silent(reason) | Self::Unreachable(reason) | Self::Parameter { reason, .. } => {
-                reason
-            }
-            Self::TimeExceeded => DropReason::HopLimit,
-            Self::TooBig { .. } => DropReason::TooBig,
-            Self::PortUnreachable => DropReason::NoSegmentsLeft,
-        }
-    }
 }
 
 impl From<DropReason> for Problem {

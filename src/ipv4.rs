@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use crate::{checksum::Sum, graph::DropReason, ip::Problem};
+use crate::{checksum::Sum, graph::DropReason, ip_problem::Problem};
 
 /// For a router that has no IPv4 address (RFC 7600, section 6).
 pub const DUMMY_ADDRESS: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
@@ -23,7 +23,7 @@ pub struct Header<'a>(&'a [u8; HEADER_LEN]);
 
 #[inline]
 pub fn header(packet: &[u8]) -> Result<Header<'_>, DropReason> {
-    packet.first_chunk().map(Header).ok_or(DropReason::Truncated)
+    packet.first_chunk().map(Header).ok_or(DropReason::TRUNCATED)
 }
 
 impl Header<'_> {
@@ -84,15 +84,15 @@ pub fn checked_len_within(packet: &[u8], whole_len: usize) -> Result<usize, Drop
     let header = header(packet)?;
     let len = usize::from(u16::from_be_bytes([header.0[2], header.0[3]]));
     if header.0[0] >> 4 != 4 {
-        return Err(DropReason::NotIp);
+        return Err(DropReason::NOT_IP);
     }
     if len > whole_len {
-        return Err(DropReason::Truncated);
+        return Err(DropReason::TRUNCATED);
     }
     if !(HEADER_LEN..=len).contains(&header.header_len())
         || !Sum::of(&packet[..header.header_len()]).is_intact()
     {
-        return Err(DropReason::BadIpv4Header);
+        return Err(DropReason::BAD_IPV4_HEADER);
     }
     refuse_source_route(&packet[HEADER_LEN..header.header_len()]).map(|()| len)
 }
@@ -103,19 +103,19 @@ fn refuse_source_route(mut options: &[u8]) -> Result<(), DropReason> {
             [] | [0, ..] => return Ok(()),
             [1, ..] => 1,
             [LOOSE_SOURCE_ROUTE | STRICT_SOURCE_ROUTE, ..] => {
-                return Err(DropReason::RoutingHeader);
+                return Err(DropReason::ROUTING_HEADER);
             }
             [_, len @ 2..=40, ..] => len.into(),
-            _ => return Err(DropReason::BadIpv4Header),
+            _ => return Err(DropReason::BAD_IPV4_HEADER),
         };
-        options = options.get(len..).ok_or(DropReason::BadIpv4Header)?;
+        options = options.get(len..).ok_or(DropReason::BAD_IPV4_HEADER)?;
     }
 }
 
 /// Takes one off the time to live, unless that leaves none (RFC 1624).
 #[inline]
 pub fn spend_hop(packet: &mut [u8]) -> Result<(), Problem> {
-    let header: &mut [u8; HEADER_LEN] = packet.first_chunk_mut().ok_or(DropReason::Truncated)?;
+    let header: &mut [u8; HEADER_LEN] = packet.first_chunk_mut().ok_or(DropReason::TRUNCATED)?;
     if header[8] <= 1 {
         return Err(Problem::TimeExceeded);
     }

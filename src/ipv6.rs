@@ -2,7 +2,7 @@
 
 use std::net::Ipv6Addr;
 
-use crate::{graph::DropReason, ip::Problem};
+use crate::{graph::DropReason, ip_problem::Problem};
 
 pub const HEADER_LEN: usize = 40;
 pub const MIN_MTU: usize = 1280;
@@ -24,12 +24,12 @@ pub struct Header<B>(B);
 
 #[inline]
 pub fn header(packet: &[u8]) -> Result<Header<&[u8; HEADER_LEN]>, DropReason> {
-    packet.first_chunk().map(Header).ok_or(DropReason::Truncated)
+    packet.first_chunk().map(Header).ok_or(DropReason::TRUNCATED)
 }
 
 #[inline]
 pub fn header_mut(packet: &mut [u8]) -> Result<Header<&mut [u8; HEADER_LEN]>, DropReason> {
-    packet.first_chunk_mut().map(Header).ok_or(DropReason::Truncated)
+    packet.first_chunk_mut().map(Header).ok_or(DropReason::TRUNCATED)
 }
 
 impl<B: std::ops::Deref<Target = [u8; HEADER_LEN]>> Header<B> {
@@ -112,8 +112,8 @@ pub fn checked_len_within(packet: &[u8], whole_len: usize) -> Result<usize, Drop
     let len = HEADER_LEN + header.payload_len();
     match header.version() {
         6 if len <= whole_len => Ok(len),
-        6 => Err(DropReason::Truncated),
-        _ => Err(DropReason::NotIp),
+        6 => Err(DropReason::TRUNCATED),
+        _ => Err(DropReason::NOT_IP),
     }
 }
 
@@ -144,7 +144,7 @@ impl Link {
     #[inline]
     pub fn next(self, packet: &[u8]) -> Result<Self, DropReason> {
         let Some(&[kind, units, ..]) = packet.get(self.offset..) else {
-            return Err(DropReason::BadExtensionHeader);
+            return Err(DropReason::BAD_EXTENSION_HEADER);
         };
         let len = match self.kind {
             FRAGMENT => 8,
@@ -153,7 +153,7 @@ impl Link {
         };
         let misplaced = self.kind == HOP_BY_HOP && self.offset != HEADER_LEN;
         if misplaced || self.offset + len > packet.len() {
-            return Err(DropReason::BadExtensionHeader);
+            return Err(DropReason::BAD_EXTENSION_HEADER);
         }
         Ok(Self { kind, offset: self.offset + len, named_at: self.offset })
     }
@@ -178,7 +178,7 @@ impl Link {
             }
             self = next;
         }
-        Err(DropReason::BadExtensionHeader)
+        Err(DropReason::BAD_EXTENSION_HEADER)
     }
 }
 
@@ -191,7 +191,7 @@ pub fn refuse_routing_header(packet: &[u8]) -> Result<(), DropReason> {
 #[cold]
 fn refuse_in_chain(packet: &[u8]) -> Result<(), DropReason> {
     match Link::first(packet)?.seek(packet, |kind| kind == ROUTING)? {
-        Some(Link { kind: ROUTING, .. }) => Err(DropReason::RoutingHeader),
+        Some(Link { kind: ROUTING, .. }) => Err(DropReason::ROUTING_HEADER),
         _ => Ok(()),
     }
 }

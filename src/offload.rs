@@ -43,7 +43,7 @@ impl Offload {
     ) -> Result<Self, DropReason> {
         match self {
             Self::None => Ok(self),
-            _ => self.check(packet, whole_len, padding).ok_or(DropReason::GuestOffload),
+            _ => self.check(packet, whole_len, padding).ok_or(DropReason::GUEST_OFFLOAD),
         }
     }
 
@@ -137,7 +137,7 @@ pub struct SoftwareOffload {
 impl Default for SoftwareOffload {
     fn default() -> Self {
         Self {
-            piece: Vec::with_capacity(crate::xdp::MAX_MTU + crate::graph::HEADROOM),
+            piece: Vec::with_capacity(crate::ethernet::MAX_MTU + crate::graph::HEADROOM),
             generated: 0,
         }
     }

@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 
 use crate::{
     Locator, Mac, Mode, Move, MoveId, Name, Network, NetworkId, NetworkPrefix, Prefix,
-    switches::SwitchPort,
+    topology::SwitchPort,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -31,6 +31,13 @@ pub struct Capacity {
     pub routers: Option<u32>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub mbps: Option<u32>,
+}
+
+impl Capacity {
+    /// How many data planes of appliances, such as routers, the host may have.
+    pub fn appliances(&self) -> Option<u32> {
+        self.routers
+    }
 }
 
 /// A host or gateway.
@@ -223,4 +230,17 @@ pub enum Event {
     Vm(VmStatus),
     VmRemoved { name: Name },
     Move(Move),
+}
+
+/// The body of `POST /v1/vms`.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct NewVm {
+    #[serde(flatten)]
+    pub vm: Vm,
+    /// Where it will start. Needed only if that host listens on its vhost-user sockets.
+    #[serde(default)]
+    pub host: Option<Name>,
+    /// Take addresses that are in no gateway's `vm_prefixes`.
+    #[serde(default)]
+    pub force: bool,
 }

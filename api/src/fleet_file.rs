@@ -7,7 +7,7 @@ use serde::Deserialize;
 use crate::{
     Declaration, Domain, Mac, Name, Network, NetworkId, Prefix, Vm,
     config::{ConfigError, ConfigFile, Spanned},
-    switches::{OpenFlowAddress, Switch, SwitchPort, Topology},
+    topology::{OpenFlowAddress, Switch, SwitchPort, Topology},
 };
 
 #[derive(Default, Deserialize)]

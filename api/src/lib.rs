@@ -1,46 +1,39 @@
-//! What Segue's parts share: names and addresses, the controller's messages, configuration
-//! loading, and the client for the control sockets.
+//! The types that Segue's parts share: names and addresses, what the controller stores and shows, the
+//! control channel's messages, and configuration files. Nothing here opens a socket.
 #![forbid(unsafe_code)]
 
 mod address;
 mod apply;
-pub mod bgp;
 pub mod channel;
-pub mod client;
 pub mod config;
+mod failure;
 mod fleet;
 pub mod fleet_file;
-pub mod identity;
 mod invitation;
-pub mod lisp;
-pub mod metrics;
+mod move_details;
 mod moves;
 mod name;
 mod network;
 mod prefix;
-pub mod qmp;
 mod quote;
-pub mod renewal;
 pub mod report;
-pub mod routers;
 pub mod sites;
-pub mod socket;
-pub mod switches;
-pub mod tls;
+pub mod topology;
 mod transfer;
-pub mod vm_user;
 pub mod watch;
 
 pub use address::{Argument, Function, Locator, Mac, Sid, is_port_address};
 pub use apply::{Declaration, Difference, Differences};
-pub use fleet::{Capacity, Event, Location, Node, NodeStatus, Role, Vm, VmState, VmStatus};
+pub use failure::{Failure, FailureKind};
+pub use fleet::{Capacity, Event, Location, NewVm, Node, NodeStatus, Role, Vm, VmState, VmStatus};
 pub use invitation::{Invitation, Secret};
+pub use move_details::{GraftFigures, NetworkMoveRequest, NetworkPlan, NetworkStep, RouterStep};
 pub use moves::{
     DrainPlan, DrainStep, Mode, Move, MoveId, MoveRequest, Packets, Phase, PhaseTime, Progress,
     Subject,
 };
 pub use name::Name;
-pub use network::{Domain, GuestAddr, Network, NetworkId, NetworkPrefix};
+pub use network::{Domain, GuestAddr, Network, NetworkId, NetworkPrefix, NetworkRef};
 pub use prefix::{Prefix, address, is_ipv4, is_routable, mapped};
 pub use quote::one_line;
 pub use transfer::Transfer;
@@ -49,9 +42,9 @@ pub use transfer::Transfer;
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
 #[error("{:?} is not a valid {kind}: {advice}", quote::beginning(value))]
 pub struct Invalid {
-    kind: &'static str,
-    value: String,
-    advice: &'static str,
+    pub kind: &'static str,
+    pub value: String,
+    pub advice: &'static str,
 }
 
 /// Microseconds since 1970, by this machine's clock.
@@ -59,13 +52,8 @@ pub fn unix_micros() -> u64 {
     std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64
 }
 
-/// Runs a call to the controller, a forwarder or QEMU from synchronous code.
-pub fn block_on<F: Future>(future: F) -> F::Output {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    runtime.expect("a runtime needs only a few file descriptors").block_on(future)
-}
-
 /// Lets serde read and write a type as the text of its `FromStr` and `Display`.
+#[macro_export]
 macro_rules! serde_as_text {
     ($type:ty) => {
         impl serde::Serialize for $type {
@@ -94,16 +82,28 @@ macro_rules! serde_as_text {
         }
     };
 }
-use serde_as_text;
 
-/// Bytes that cannot be guessed.
+/// Bytes that cannot be guessed. The kernel gives up to 256 at once.
 pub fn random<const N: usize>() -> std::io::Result<[u8; N]> {
+    const { assert!(N <= 256) };
     let mut bytes = [0; N];
-    let filled = ring::rand::SecureRandom::fill(&ring::rand::SystemRandom::new(), &mut bytes);
-    filled.map(|()| bytes).map_err(|_| std::io::Error::other("the kernel gives no random numbers"))
+    rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty())?;
+    Ok(bytes)
 }
 
 /// Of one gateway.
 pub const MAX_VM_PREFIXES: usize = 64;
-/// The error in the record of a cancelled move.
-pub const CANCELLED: &str = "the move was cancelled";
+
+/// The types that are written as text. OpenAPI's derive cannot find them by itself.
+#[derive(utoipa::OpenApi)]
+#[openapi(components(schemas(
+    Name,
+    Mac,
+    Locator,
+    Mode,
+    Prefix,
+    Domain,
+    topology::SwitchPort,
+    topology::OpenFlowAddress
+)))]
+pub struct TextTypes;

@@ -5,9 +5,7 @@ use std::{collections::BTreeSet, fmt, str::FromStr};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::{
-    Invalid, Name, Transfer, bgp::GraftFigures, routers::RouterStep, switches::NetworkPlan,
-};
+use crate::{Failure, FailureKind, GraftFigures, Invalid, Name, NetworkPlan, RouterStep, Transfer};
 
 /// How the network follows a move. All but the first lose packets, and exist for comparison.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -156,6 +154,16 @@ pub enum Subject {
 }
 
 impl Subject {
+    /// As the key of a record's JSON.
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Vm(_) => "vm",
+            Self::Session(_) => "session",
+            Self::Network(_) => "network",
+            Self::Router(_) => "router",
+        }
+    }
+
     pub fn name(&self) -> &Name {
         let (Self::Vm(name) | Self::Session(name) | Self::Network(name) | Self::Router(name)) =
             self;
@@ -204,6 +212,9 @@ pub struct Move {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub doubt: Option<String>,
     pub error: Option<String>,
+    /// What kind of error that is. Records from Segue 0.1 have none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error_kind: Option<FailureKind>,
 }
 
 impl Move {
@@ -229,7 +240,24 @@ impl Move {
             router_step: None,
             doubt: None,
             error,
+            error_kind: None,
         }
+    }
+
+    /// Sets the error, in the place of any earlier one.
+    pub fn fail(&mut self, Failure { kind, message }: Failure) {
+        (self.error, self.error_kind) = (Some(message), Some(kind));
+    }
+
+    /// Sets the error, unless the move has one.
+    pub fn fail_once(&mut self, failure: Failure) {
+        if self.error.is_none() {
+            self.fail(failure);
+        }
+    }
+
+    pub fn failure(&self) -> Option<Failure> {
+        Some(Failure { kind: self.error_kind.unwrap_or_default(), message: self.error.clone()? })
     }
 
     /// When its present phase began, in microseconds since 1970.

@@ -10,7 +10,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::{Invalid, Name, Prefix, switches::Topology};
+use crate::{Invalid, Name, Prefix, topology::Topology};
 
 /// A network's number in packet headers, like a VXLAN VNI. It is in the argument of a SID.
 /// The default network has 0.
@@ -32,8 +32,14 @@ pub struct NetworkId(pub u32);
 
 impl NetworkId {
     pub const DEFAULT: Self = Self(0);
-    /// That of the virtual routers' guests and pseudowires.
-    pub const ROUTERS: Self = Self(u32::MAX);
+    /// That of a feature's own guests.
+    pub const RESERVED: Self = Self(u32::MAX);
+
+    /// It is a feature's own, and cannot be declared.
+    #[inline]
+    pub fn is_reserved(self) -> bool {
+        self == Self::RESERVED
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -62,17 +68,53 @@ impl Default for Network {
 }
 
 impl Network {
-    /// It always exists, and cannot be declared.
-    pub fn routers() -> Self {
-        Self {
-            name: "routers".parse().expect("this is a name"),
-            id: NetworkId::ROUTERS,
-            ..Self::default()
-        }
-    }
-
     pub fn default_name() -> Name {
         "default".parse().expect("this is a name")
+    }
+}
+
+/// A network as people name it: `red`, or its id.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(untagged)]
+pub enum NetworkRef {
+    Id(NetworkId),
+    Name(Name),
+}
+
+impl Default for NetworkRef {
+    fn default() -> Self {
+        Self::Id(NetworkId::DEFAULT)
+    }
+}
+
+impl FromStr for NetworkRef {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        if let Ok(id) = text.trim().parse() {
+            return Ok(Self::Id(NetworkId(id)));
+        }
+        let name = text.parse()?;
+        Ok(if name == Network::default_name() { Self::default() } else { Self::Name(name) })
+    }
+}
+
+impl<'de> Deserialize<'de> for NetworkRef {
+    fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        #[derive(Deserialize)]
+        #[serde(
+            untagged,
+            expecting = "a network is given by its name, or by an id up to 4294967295"
+        )]
+        enum Written {
+            Id(NetworkId),
+            Text(String),
+        }
+
+        match Written::deserialize(input)? {
+            Written::Id(id) => Ok(Self::Id(id)),
+            Written::Text(text) => text.parse().map_err(serde::de::Error::custom),
+        }
     }
 }
 

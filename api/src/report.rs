@@ -25,6 +25,9 @@ pub struct Report {
     /// Whether the controller's link is up.
     pub connected: bool,
     pub problems: Vec<ProblemReport>,
+    /// What each reason means for which the graph has dropped packets.
+    #[serde(default)]
+    pub meanings: BTreeMap<String, String>,
 }
 
 /// Why something does not work as it should, and what to do about it.
@@ -99,6 +102,9 @@ pub struct NodeReport {
     pub packets: u64,
     pub cycles: u64,
     pub drops: BTreeMap<String, u64>,
+    /// What the node counts of its own.
+    #[serde(default)]
+    pub counters: BTreeMap<String, u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -204,6 +210,9 @@ pub struct WaitReport {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LocationReport {
     pub network: NetworkId,
+    /// Absent until the controller has told the node of that network.
+    #[serde(default)]
+    pub network_name: Option<Name>,
     pub address: Prefix,
     /// In travel order. Empty for a VM that runs on this host.
     pub segments: Vec<Sid>,

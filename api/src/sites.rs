@@ -1,88 +1,65 @@
-//! What the controllers of two sites tell each other. Each dials the other, and sends its whole
-//! [`Statement`] whenever that changes and at every heartbeat; so no message needs an earlier one.
+//! What a VM's location says of another site. These types are stored with the VM.
 
-use std::net::SocketAddrV6;
+use std::{
+    fmt, io,
+    net::{IpAddr, Ipv6Addr},
+};
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::{
-    Mode, MoveId, Name, Packets, Phase, Secret, Vm,
-    channel::Revision,
-    lisp::{Key, Rloc},
-};
-
-/// The value of the `Upgrade` header.
-pub const PROTOCOL: &str = "segue-pair/1";
-/// The most moves under way from one site to another.
-pub const MAX_DEPARTURES: usize = 256;
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Statement {
-    /// A move whose id is not above this, and which is not listed, has ended.
-    pub revision: Revision,
-    /// Empty while no gateway that speaks LISP is connected.
-    pub rlocs: Vec<Rloc>,
-    /// The guests'.
-    pub mtu: u16,
-    /// From the sender to the receiver.
-    pub departures: Vec<Departure>,
-    /// The answers to the receiver's departures.
-    pub arrivals: Vec<Arrival>,
+/// Where a VM is, seen from one of the two sites of its latest move between sites.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Stage {
+    Here,
+    Leaving,
+    Away,
+    Coming,
 }
 
+/// In the VM's location, a gateway stands for the other site.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Departure {
-    pub id: MoveId,
-    pub vm: Vm,
-    pub from: Name,
-    pub to: Name,
-    pub mode: Mode,
-    /// The source alone decides it.
-    pub phase: Phase,
+pub struct Crossing {
+    pub stage: Stage,
+    /// Those of the other site.
+    pub rlocs: Vec<Rloc>,
+    /// Where hosts reach this site's gateways.
+    pub xtrs: Vec<Ipv6Addr>,
+    /// For the Change Priority messages of this move alone.
     pub key: Key,
-    /// The packets a second that the VM gets.
-    pub rate: u32,
-    pub paused_us: Option<u64>,
-    /// The guest was not running before the move, and is not to run after it.
-    pub stays_paused: bool,
-    pub error: Option<String>,
+    /// False in the reactive mode, and in the destination of a move that has failed.
+    pub relays: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Arrival {
-    /// That of the departure.
-    pub id: MoveId,
-    pub state: ArrivalState,
+/// A routing locator: an address at which a site takes tunnels.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Rloc {
+    #[schema(value_type = String)]
+    pub address: IpAddr,
+    /// The lowest is used.
+    pub priority: u8,
+    /// Shares flows out among equal priorities.
+    pub weight: u8,
+}
+impl Rloc {
+    /// The priority of one that must not be used.
+    pub const UNUSABLE: u8 = 255;
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(tag = "is", rename_all = "kebab-case")]
-pub enum ArrivalState {
-    Working,
-    /// Packets are held, and QEMU is on its way.
-    Prepared,
-    Listening {
-        address: SocketAddrV6,
-        #[serde(default, skip_serializing_if = "Option::is_none")]
-        key: Option<Secret>,
-    },
-    /// Asks the source to give up, if it still can.
-    Troubled {
-        error: String,
-    },
-    Ended {
-        packets: Packets,
-        pause_ms: Option<u64>,
-        error: Option<String>,
-    },
+/// Its bytes are those of the text, as with other routers.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Key(pub String);
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Key")
+    }
 }
+impl Key {
+    pub const MAX_LEN: usize = 256;
 
-/// A paired site.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-pub struct SiteStatus {
-    pub name: Name,
-    /// Its controller is being heard.
-    pub connected: bool,
-    pub rlocs: Vec<Rloc>,
+    pub fn random() -> io::Result<Self> {
+        let bytes: [u8; 32] = crate::random()?;
+        Ok(Self(bytes.iter().map(|byte| format!("{byte:02x}")).collect()))
+    }
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Name, NetworkId, Prefix};
+use crate::{Name, NetworkRef, Prefix};
 
 /// A packet matches if it fits everything that is given. Of an encapsulated packet, the inner one
 /// counts too.
@@ -11,7 +11,7 @@ use crate::{Name, NetworkId, Prefix};
 pub struct Filter {
     /// Source, destination or final segment.
     pub address: Option<Prefix>,
-    pub network: Option<NetworkId>,
+    pub network: Option<NetworkRef>,
     /// From or to this VM, which has a port here.
     pub vm: Option<Name>,
     pub protocol: Option<u8>,

@@ -4,11 +4,11 @@ use std::{collections::BTreeSet, path::PathBuf};
 
 use anyhow::ensure;
 use clap::Args;
-use segue_api::{Declaration, Difference, client::ClientError, config::ConfigFile, fleet_file};
+use segue_api::{Declaration, Difference, config::ConfigFile, fleet_file};
+use segue_command::{access::Controller, output::Output};
+use segue_transport::client::ClientError;
 use serde::Serialize;
 use serde_json::Value;
-
-use crate::{access::Controller, output::Output};
 
 #[derive(Args)]
 pub struct ApplyArguments {
@@ -56,7 +56,8 @@ pub async fn apply(arguments: ApplyArguments, output: Output) -> anyhow::Result<
 /// Refuses what [`apply`] would, as far as that does not depend on the fleet.
 pub fn check(file: &ConfigFile) -> anyhow::Result<()> {
     let (declaration, places) = fleet_file::read(file)?;
-    segue_controller::check(declaration).map_err(|why| placed(why, file, &places))
+    segue_controller::check(declaration, crate::features::CONTROLLER)
+        .map_err(|why| placed(why, file, &places))
 }
 
 /// Gives a controller's complaint the line of the thing that it is about.

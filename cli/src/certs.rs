@@ -3,14 +3,14 @@
 use std::path::PathBuf;
 
 use clap::{ArgGroup, Args, Subcommand};
-use segue_api::{Name, identity::Holder};
-use segue_controller::certificates;
-use serde_json::json;
-
-use crate::{
+use segue_api::Name;
+use segue_command::{
     access::Controller,
     output::{Output, joined, row, table},
 };
+use segue_controller::certificates;
+use segue_transport::identity::Holder;
+use serde_json::json;
 
 #[derive(Args)]
 #[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]

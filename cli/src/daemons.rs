@@ -3,10 +3,14 @@
 use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueEnum};
-use segue_api::{Role, block_on, client::Client, config::ConfigFile, report::Upgrade};
-use segue_forwarder::daemon::{Launch, NodeConfig};
+use segue_agent::{Config, Launch, NodeConfig};
+use segue_api::{Role, config::ConfigFile, report::Upgrade};
+use segue_command::{access::Forwarder, output::Output};
+use segue_gateway::Gateway;
+use segue_host::Host;
+use segue_transport::{block_on, client::Client};
 
-use crate::{access::Forwarder, output::Output};
+use crate::features::CONTROLLER;
 
 #[derive(Args)]
 struct Logging {
@@ -52,19 +56,24 @@ pub struct ControllerArguments {
 }
 
 pub fn host(arguments: &ConfigArgument) -> anyhow::Result<()> {
-    serve(&arguments.logging, segue_host::run(&arguments.launch()))
+    serve(&arguments.logging, segue_agent::run::<Host>(&arguments.launch()))
 }
 
 pub fn gateway(arguments: &ConfigArgument) -> anyhow::Result<()> {
-    serve(&arguments.logging, segue_gateway::run(&arguments.launch()))
+    serve(&arguments.logging, segue_agent::run::<Gateway>(&arguments.launch()))
 }
 
 pub fn controller(arguments: &ControllerArguments) -> anyhow::Result<()> {
     let config = arguments
         .config
         .as_deref()
-        .map(|path| segue_controller::Config::load(&ConfigFile::read(path)?));
-    serve(&arguments.logging, segue_controller::run(config.transpose()?.unwrap_or_default()))
+        .map(|path| segue_controller::Config::load(&ConfigFile::read(path)?, CONTROLLER));
+    serve(
+        &arguments.logging,
+        segue_controller::run(
+            config.transpose()?.unwrap_or_else(|| segue_controller::Config::new(CONTROLLER)),
+        ),
+    )
 }
 
 fn serve(
@@ -129,8 +138,8 @@ pub async fn upgrade(
 /// What the file of a host or of a gateway says of the node.
 pub fn node_config(file: &ConfigFile) -> anyhow::Result<NodeConfig> {
     Ok(match file.has_any(&["outside"]) {
-        true => segue_gateway::Config::load(file)?.as_ref().clone(),
-        false => segue_host::Config::load(file)?.as_ref().clone(),
+        true => Config::load::<Gateway>(file)?.node,
+        false => Config::load::<Host>(file)?.node,
     })
 }
 
@@ -148,7 +157,7 @@ pub fn check(path: &Path, output: Output) -> anyhow::Result<()> {
     } else if file.has_any(&["vms", "networks"]) {
         crate::apply::check(&file).map(|()| "fleet")?
     } else {
-        segue_controller::Config::load(&file).map(|_| "controller")?
+        segue_controller::Config::load(&file, CONTROLLER).map(|_| "controller")?
     };
     output.result(&serde_json::json!({"role": role, "interfaces": interfaces}), || {
         let lines = interfaces.iter().map(|Carries { name, mtu, largest_guest_mtu }| {

@@ -15,23 +15,18 @@ use rustix::{
     net::{AddressFamily, SocketType},
     process::{Resource, getrlimit},
 };
-use segue_api::{
-    Role,
-    client::{Client, ClientError},
-    config::ConfigFile,
-    identity::CertificateStatus,
-    report::ProblemReport,
-};
-use segue_forwarder::{
-    daemon::NodeConfig,
-    kernel::{self, Interface},
-};
-use serde::{Deserialize, Serialize};
-
-use crate::{
+use segue_agent::NodeConfig;
+use segue_api::{Role, config::ConfigFile, report::ProblemReport};
+use segue_command::{
     access::Controller,
     output::{Output, joined},
 };
+use segue_forwarder::kernel::{self, Interface};
+use segue_transport::{
+    client::{Client, ClientError},
+    identity::CertificateStatus,
+};
+use serde::{Deserialize, Serialize};
 
 const USUAL_FILES: [&str; 2] = ["/etc/segue/host.toml", "/etc/segue/gateway.toml"];
 const CAPABILITIES: [(u32, &str); 4] =
@@ -129,7 +124,7 @@ fn status_socket(configuration: &Path) -> Option<PathBuf> {
         socket: Option<PathBuf>,
     }
     let File { node } = ConfigFile::read(configuration).ok()?.parse().ok()?;
-    Some(node.socket.unwrap_or_else(|| segue_api::socket::FORWARDER.into()))
+    Some(node.socket.unwrap_or_else(|| segue_transport::socket::FORWARDER.into()))
 }
 
 fn read(path: &str) -> String {

@@ -3,18 +3,17 @@
 use std::time::Duration;
 
 use clap::Args;
-use segue_api::{
-    DrainPlan, DrainStep, Mode, Move, MoveRequest, Name, NodeStatus, Role, Subject, Transfer,
-    bgp::GraftRequest, client::Client, socket::Signals,
+use segue_api::{DrainPlan, DrainStep, Move, Name, NodeStatus, Role, Subject, Transfer};
+use segue_command::{
+    access::Controller,
+    follow::{drive, require_success},
+    output::{Output, joined, progress, row, table},
 };
+use segue_transport::{client::Client, socket::Signals};
 use serde_json::json;
 use tokio::task::JoinSet;
 
-use crate::{
-    access::Controller,
-    moves::{TransferArguments, drive, move_table, require_success},
-    output::{Output, joined, progress, row, table},
-};
+use crate::moves::{TransferArguments, move_table};
 
 /// For the hosts to notice that a gateway is cordoned.
 const TURNING_AWAY: Duration = Duration::from_millis(500);
@@ -173,18 +172,10 @@ async fn carry_out(
 
 async fn take_step(
     client: Client,
-    DrainStep { subject, to }: DrainStep,
+    step: DrainStep,
     transfer: Transfer,
     mut signals: Signals,
 ) -> anyhow::Result<Move> {
-    let begun = match subject {
-        Subject::Session(session) => {
-            client.start_graft(&GraftRequest { session, to, mode: Mode::ZeroLoss }).await?
-        }
-        other => {
-            let request = MoveRequest::new(other.name().clone(), to);
-            client.start_move(&MoveRequest { transfer, ..request }).await?
-        }
-    };
+    let begun = crate::features::start_step(&client, step, transfer).await?;
     drive(&client, begun.id, &mut signals).await
 }

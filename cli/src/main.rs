@@ -1,25 +1,20 @@
 //! The `segue` command.
 #![forbid(unsafe_code)]
 
-mod access;
 mod apply;
-mod bgp;
 mod certs;
 mod daemons;
 mod doctor;
 mod drain;
+mod features;
 #[cfg(feature = "lab")]
 mod lab;
 mod manuals;
 mod moves;
 mod networks;
 mod nodes;
-mod output;
 mod probe;
-mod routers;
 mod show;
-mod sites;
-mod switches;
 mod top;
 mod vms;
 mod watch;
@@ -27,12 +22,8 @@ mod watch;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
-use segue_api::block_on;
-
-use self::output::Output;
-
-/// In `--help`, the heading of the flags that many commands have.
-const SHARED: &str = "Shared options";
+use segue_command::{SHARED, access, output::Output};
+use segue_transport::block_on;
 
 /// A virtual switch and gateway that loses no packet when a VM live-migrates.
 #[derive(Parser)]
@@ -71,22 +62,14 @@ enum Command {
     Apply(apply::ApplyArguments),
     /// Add, list and remove networks
     Network(networks::NetworkArguments),
-    /// List the virtual switches, and the hosts that have clones of them
-    Switches(access::Controller),
     /// Register, list and remove VMs
     Vm(vms::VmArguments),
-    /// Register, wire, list and remove virtual routers
-    Router(routers::RouterArguments),
     /// List, cordon, release and remove hosts and gateways
     Node(nodes::NodeArguments),
     /// Move a VM or a router to a host, or a network to some hosts; Ctrl-C cancels
     Migrate(moves::MigrateArguments),
-    /// List the sites that VMs can move to
-    Sites(access::Controller),
-    /// Move a BGP session to another gateway, unnoticed by the peer; Ctrl-C cancels
-    Graft(moves::GraftArguments),
-    /// List the BGP sessions that can be grafted, and where each runs
-    Sessions(access::Controller),
+    #[command(flatten)]
+    Feature(features::Command),
     /// Move every VM and router off a host, or every BGP session off a gateway
     Drain(drain::DrainArguments),
     /// Plan how to pack the VMs and routers onto fewer hosts, and on request do it
@@ -141,12 +124,8 @@ fn main() -> ExitCode {
         Command::Check { file } => succeed(daemons::check(&file, output)),
         Command::Vm(arguments) => succeed(block_on(vms::vm(arguments, output))),
         Command::Migrate(arguments) => succeed(block_on(moves::migrate(arguments, output))),
-        Command::Sites(controller) => succeed(block_on(sites::sites(controller, output))),
-        Command::Switches(controller) => succeed(block_on(switches::switches(controller, output))),
-        Command::Router(arguments) => succeed(block_on(routers::router(arguments, output))),
         Command::Consolidate(arguments) => succeed(block_on(drain::consolidate(arguments, output))),
-        Command::Graft(arguments) => succeed(block_on(moves::graft(arguments, output))),
-        Command::Sessions(controller) => succeed(block_on(bgp::sessions(controller, output))),
+        Command::Feature(command) => succeed(block_on(features::run(command, output))),
         Command::Node(arguments) => succeed(block_on(nodes::node(arguments, output))),
         Command::Drain(arguments) => succeed(block_on(drain::drain(arguments, output))),
         Command::Moves(arguments) => succeed(block_on(moves::moves(arguments, output))),

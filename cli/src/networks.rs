@@ -4,8 +4,7 @@ use std::{collections::BTreeSet, net::IpAddr};
 
 use clap::{Args, Subcommand};
 use segue_api::{Declaration, Domain, Name, Network, NetworkId, address};
-
-use crate::{
+use segue_command::{
     access::Controller,
     output::{Output, joined, row, table},
 };

@@ -4,8 +4,7 @@ use std::io::Write;
 
 use clap::{Args, Subcommand};
 use segue_api::{Name, NodeStatus};
-
-use crate::{
+use segue_command::{
     access::Controller,
     output::{Output, row, table},
 };

@@ -7,11 +7,10 @@ use std::{
 
 use anyhow::{Context, ensure};
 use clap::{Args, value_parser};
-use segue_api::{block_on, socket};
+use segue_command::output::{Output, progress, row, table};
 use segue_probe::{Echoes, Probe, Tally, quantile, reflect};
+use segue_transport::{block_on, socket};
 use serde::Serialize;
-
-use crate::output::{Output, progress, row, table};
 
 #[derive(Args)]
 pub struct ProbeArguments {

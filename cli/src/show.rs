@@ -1,27 +1,24 @@
 //! `segue show`.
 
-use clap::{Args, ValueEnum};
+use clap::{Args, Subcommand};
 use segue_api::report::{GraphNode, LocationReport, ProblemReport, Report};
-use segue_forwarder::graph::DropReason;
-use serde_json::json;
-
-use crate::{
+use segue_command::{
     access::Forwarder,
-    bgp,
     output::{Output, joined, row, table},
 };
+use serde_json::json;
+
+use crate::features;
 
 #[derive(Args)]
 pub struct ShowArguments {
-    /// What to show
+    #[command(subcommand)]
     topic: Topic,
     #[command(flatten)]
     at: Forwarder,
-    #[command(flatten)]
-    routes: bgp::RouteArguments,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Subcommand)]
 enum Topic {
     /// Each VM port and uplink
     Ports,
@@ -37,31 +34,14 @@ enum Topic {
     Drops,
     /// The graph's nodes and edges, in Graphviz's DOT language
     Graph,
-    /// A gateway's BGP sessions
-    Bgp,
-    /// The routes that a gateway has learned by BGP
-    Routes,
-    /// A gateway's LISP registrations, map cache and messages
-    Lisp,
-    /// A host's data planes of virtual routers, and with --prefix their routes to an address
-    Routers,
+    #[command(flatten)]
+    Feature(features::Topic),
 }
 
 pub async fn show(arguments: ShowArguments, output: Output) -> anyhow::Result<()> {
     let client = arguments.at.client();
     match arguments.topic {
-        Topic::Routes => bgp::routes(&client, arguments.routes, output).await,
-        Topic::Routers if let Some(address) = arguments.routes.only_address() => {
-            crate::routers::show(&client.data_planes(Some(address)).await?, output)
-        }
-        _ if arguments.routes.are_given() => {
-            anyhow::bail!(
-                "--session, --prefix and --mrt are for `segue show routes`, and --prefix also for `routers`"
-            )
-        }
-        Topic::Routers => crate::routers::show(&client.data_planes(None).await?, output),
-        Topic::Bgp => bgp::show(&client.bgp().await?, output),
-        Topic::Lisp => crate::sites::show(&client.lisp().await?, output),
+        Topic::Feature(topic) => features::show(topic, &client, output).await,
         Topic::Locations => locations(&client.locations().await?, output),
         Topic::Graph => graph(&client.get::<Vec<_>>("/v1/graph").await?, output),
         Topic::Ports => ports(&client.report().await?, output),
@@ -80,7 +60,8 @@ fn locations(locations: &[LocationReport], output: Output) -> anyhow::Result<()>
     output.result(&Listing { locations }, || {
         let rows = locations.iter().map(|known| {
             let way = joined(known.segments.iter().map(|sid| sid.0), "here");
-            row![known.network.0, known.address, if known.configured { "route" } else { "VM" }, way]
+            let network = joined(&known.network_name, &known.network.0.to_string());
+            row![network, known.address, if known.configured { "route" } else { "VM" }, way]
         });
         table(["network", "address", "kind", "segments"], rows)
     })
@@ -187,11 +168,17 @@ fn runtime(report: &Report, output: Output) -> anyhow::Result<()> {
         });
         let workers = (workers.iter().enumerate())
             .map(|(number, it)| row![number, joined(it.cpu, "any"), it.received, it.handed_off]);
-        format!(
-            "{}\n\n{}",
+        let mut parts = vec![
             table(["node", "packets", "packets/vector", "cycles/packet"], nodes),
-            table(["worker", "cpu", "received", "handed off"], workers)
-        )
+            table(["worker", "cpu", "received", "handed off"], workers),
+        ];
+        let counters = report.nodes.iter().flat_map(|node| {
+            node.counters.iter().map(|(name, count)| row![node.name, name, count])
+        });
+        if counters.clone().next().is_some() {
+            parts.push(table(["node", "counter", "count"], counters));
+        }
+        parts.join("\n\n")
     })
 }
 
@@ -200,9 +187,10 @@ fn drops(report: &Report, output: Output) -> anyhow::Result<()> {
         .map(|(node, reason, packets)| json!({"node": node, "reason": reason, "packets": packets}));
     output.result(&json!({"drops": drops.collect::<Vec<_>>(), "totals": report.totals}), || {
         let rows = report.all_drops().map(|(node, reason, packets)| {
-            let known = DropReason::ALL.iter().find(|known| known.name() == reason);
-            let meaning =
-                known.map_or("It was dropped between the NIC and the graph", |it| it.meaning());
+            let meaning = report
+                .meanings
+                .get(reason)
+                .map_or("It was dropped between the NIC and the graph", String::as_str);
             row![node, reason, packets, meaning]
         });
         table(["node", "reason", "packets", "meaning"], rows)

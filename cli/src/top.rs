@@ -8,12 +8,11 @@ use std::{
 
 use clap::{Args, value_parser};
 use segue_api::report::Report;
-use serde::Serialize;
-
-use crate::{
+use segue_command::{
     access::Forwarder,
     output::{Output, row, table},
 };
+use serde::Serialize;
 
 /// The most rows in each table of the text view.
 const ROWS: usize = 10;

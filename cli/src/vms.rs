@@ -4,15 +4,14 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use clap::{Args, Subcommand};
 use segue_api::{
-    Mac, Move, Name, Network, Prefix, Subject, Vm, VmStatus, address, client::NewVm,
-    switches::SwitchPort,
+    Mac, Move, Name, Network, NewVm, Prefix, Subject, Vm, VmStatus, address, topology::SwitchPort,
 };
-
-use crate::{
-    access::Controller,
-    moves::move_table,
+use segue_command::{
+    access::{Controller, Placing},
     output::{Output, joined, row, table},
 };
+
+use crate::moves::move_table;
 
 /// How many of its moves `segue vm show` lists.
 const LAST_MOVES: usize = 5;
@@ -23,19 +22,6 @@ pub struct VmArguments {
     at: Controller,
     #[command(subcommand)]
     command: VmCommand,
-}
-
-#[derive(Args)]
-pub struct Placing {
-    /// Where it will start; needed only if that host listens on its sockets
-    #[arg(long)]
-    pub host: Option<Name>,
-    /// What it takes of a host's capacity; with 0, the memory that its QEMU has
-    #[arg(long, value_name = "N", default_value_t = 0)]
-    pub memory_mib: u32,
-    /// A drain keeps those of one group, such as a primary and its backup, on different hosts
-    #[arg(long)]
-    pub group: Option<Name>,
 }
 
 #[derive(Subcommand)]

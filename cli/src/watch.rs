@@ -10,14 +10,14 @@ use std::{
 use anyhow::{Context, ensure};
 use clap::{Args, value_parser};
 use segue_api::{
-    Name, NetworkId, Prefix, socket,
+    Name, NetworkRef, Prefix,
     watch::{CaptureRequest, Filter, Trace, TraceRequest},
 };
-
-use crate::{
+use segue_command::{
     access::Forwarder,
     output::{Output, progress, row, table},
 };
+use segue_transport::socket;
 
 #[derive(Args)]
 #[command(next_help_heading = "Filter")]
@@ -28,9 +28,9 @@ struct FilterArguments {
     /// From or to this VM, which has a port on this host
     #[arg(long)]
     vm: Option<Name>,
-    /// In the network that has this id
-    #[arg(long, value_name = "ID")]
-    network: Option<u32>,
+    /// In the network that has this name or id
+    #[arg(long, value_name = "NAME|ID")]
+    network: Option<NetworkRef>,
     /// tcp, udp, icmp, icmp6 or a number
     #[arg(long, value_parser = protocol)]
     protocol: Option<u8>,
@@ -51,7 +51,7 @@ fn protocol(text: &str) -> Result<u8, &'static str> {
 
 impl From<FilterArguments> for Filter {
     fn from(FilterArguments { address, vm, network, protocol, port }: FilterArguments) -> Self {
-        Self { address, vm, network: network.map(NetworkId), protocol, port }
+        Self { address, vm, network, protocol, port }
     }
 }
 

@@ -11,14 +11,17 @@ use std::{
     time::{Duration, Instant},
 };
 
-use segue_api::identity::Holder;
 use segue_api::{
-    Mac, Name, Node, Role, Vm,
-    channel::{self, Hello, Lines, Order, PortReport, PortState, ToController, ToForwarder},
-    client::{Client, Endpoint, NewVm},
+    Mac, Name, NewVm, Node, Role, Vm,
+    channel::{self, Hello, Order, PortReport, PortState, ToController, ToForwarder},
     config::ConfigFile,
 };
 use segue_controller::certificates;
+use segue_transport::{
+    Lines,
+    client::{Client, Endpoint},
+    identity::Holder,
+};
 use tokio::{sync::mpsc, task::JoinSet, time::timeout};
 
 const VMS_PER_HOST: usize = 100;
@@ -65,7 +68,7 @@ impl Simulated {
                     let (reader, mut writer) = tokio::io::split(stream);
                     let write = async {
                         let mut message = ToController::Hello(hello);
-                        while channel::write_line(&mut writer, &message).await.is_ok() {
+                        while segue_transport::write_line(&mut writer, &message).await.is_ok() {
                             message = timeout(channel::HEARTBEAT, outgoing.recv())
                                 .await
                                 .ok()
@@ -298,7 +301,8 @@ async fn main() {
         rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL))
             .unwrap();
         let config =
-            segue_controller::Config::load(&ConfigFile::read(config.as_ref()).unwrap()).unwrap();
+            segue_controller::Config::load(&ConfigFile::read(config.as_ref()).unwrap(), &[])
+                .unwrap();
         return segue_controller::run(config).await.unwrap();
     }
     println!(

@@ -15,15 +15,14 @@ use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
     Issuer, KeyPair, SanType, SubjectPublicKeyInfo,
 };
-use segue_api::{
-    Name,
+use segue_api::{Name, unix_micros};
+use segue_transport::{
     identity::{
         AUTHORITY, CertificateStatus, Credential, Facts, Holder, Identity, RENEWER, Serial, pem,
         replace_secret,
     },
     renewal::RenewalRequest,
     tls::{CONTROLLER_NAME, TENANT_NAME},
-    unix_micros,
 };
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 

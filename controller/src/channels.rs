@@ -4,8 +4,9 @@ use std::{convert::Infallible, io};
 
 use segue_api::{
     Name, Node,
-    channel::{self, Lines, ToForwarder},
+    channel::{self, ToForwarder},
 };
+use segue_transport::Lines;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     sync::mpsc,
@@ -66,10 +67,11 @@ impl ControlChannel {
                 match next.ok_or_else(cut_off)? {
                     ToForwarder::Snapshot(whole) => {
                         for part in whole.parts() {
-                            channel::write_line(&mut writer, &ToForwarder::Snapshot(part)).await?;
+                            segue_transport::write_line(&mut writer, &ToForwarder::Snapshot(part))
+                                .await?;
                         }
                     }
-                    message => channel::write_line(&mut writer, &message).await?,
+                    message => segue_transport::write_line(&mut writer, &message).await?,
                 }
             }
         };

@@ -9,20 +9,20 @@ use std::{
 
 use etcd_client::{Certificate, Identity, TlsOptions};
 use segue_api::{
-    Name, Transfer,
-    client::{Client, Endpoint},
+    Transfer,
     config::{ConfigError, ConfigFile, Spanned, unspanned},
+};
+use segue_transport::{
     identity::{self, Holder},
     socket, tls,
 };
 use serde::Deserialize;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use crate::store::EtcdSettings;
+use crate::{Features, Parts, store::EtcdSettings};
 
 const STORE: &str = "/var/lib/segue/controller.redb";
 const RELAY_S: u64 = 600;
-const MAX_SITES: usize = 64;
 
 pub struct Config {
     pub(crate) socket: PathBuf,
@@ -33,7 +33,8 @@ pub struct Config {
     pub(crate) relay: Duration,
     pub(crate) transfer: Transfer,
     pub(crate) are_moves_plain: bool,
-    pub(crate) sites: Vec<(Name, Client)>,
+    pub(crate) features: Features,
+    pub(crate) parts: Parts,
 }
 
 /// The controller's identity, ready for either end of a connection.
@@ -67,8 +68,9 @@ pub enum Storage {
     Etcd(Box<EtcdSettings>),
 }
 
-impl Default for Config {
-    fn default() -> Self {
+impl Config {
+    /// Every key has its default.
+    pub fn new(features: Features) -> Self {
         let storage = Storage::Embedded(STORE.into());
         Self {
             socket: socket::CONTROLLER.into(),
@@ -79,7 +81,8 @@ impl Default for Config {
             storage,
             relay: Duration::from_secs(RELAY_S),
             transfer: Transfer::default(),
-            sites: Vec::new(),
+            features,
+            parts: Parts::default(),
         }
     }
 }
@@ -94,8 +97,7 @@ struct Written {
     store: Option<Spanned<PathBuf>>,
     relay_s: Option<Spanned<u64>>,
     etcd: Option<EtcdSection>,
-    #[serde(default)]
-    sites: Vec<SiteSection>,
+
     #[serde(default)]
     moves: MovesSection,
 }
@@ -127,14 +129,6 @@ impl MovesSection {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct SiteSection {
-    name: Spanned<Name>,
-    controllers: Spanned<Vec<Endpoint>>,
-    identity: Spanned<PathBuf>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
 struct EtcdSection {
     endpoints: Spanned<Vec<String>>,
     prefix: Option<String>,
@@ -146,10 +140,14 @@ struct EtcdSection {
 }
 
 impl Config {
-    pub fn load(file: &ConfigFile) -> Result<Self, ConfigError> {
-        let Written { socket, listen, identity, metrics, store, relay_s, etcd, sites, moves } =
-            file.parse()?;
-        let sites = check_sites(sites, listen.is_some(), file)?;
+    pub fn load(file: &ConfigFile, features: Features) -> Result<Self, ConfigError> {
+        let tables: Vec<_> = features.iter().filter_map(|feature| feature.table()).collect();
+        let Written { socket, listen, identity, metrics, store, relay_s, etcd, moves } =
+            file.parse_except(&tables)?;
+        let mut parts = Parts::default();
+        features
+            .iter()
+            .try_for_each(|feature| feature.configure(file, listen.is_some(), &mut parts))?;
         if let (Some(listen), None) = (&listen, &identity) {
             return Err(
                 file.error(listen.span(), "listen needs an identity; `segue certs` issues one")
@@ -184,38 +182,10 @@ impl Config {
             storage,
             relay,
             transfer: moves.check(file)?,
-            sites,
+            features,
+            parts,
         })
     }
-}
-
-fn check_sites(
-    written: Vec<SiteSection>,
-    listens: bool,
-    file: &ConfigFile,
-) -> Result<Vec<(Name, Client)>, ConfigError> {
-    let mut sites = Vec::<(Name, Client)>::new();
-    for SiteSection { name, controllers, identity } in written {
-        let (span, name, endpoints) = (name.span(), name.into_inner(), controllers.get_ref());
-        if !listens {
-            return Err(file
-                .error(span, format!("{name} must be able to dial this controller; set listen")));
-        } else if sites.iter().any(|(other, _)| *other == name) {
-            return Err(file.error(span, format!("{name} is listed twice")));
-        } else if sites.len() == MAX_SITES {
-            return Err(file.error(span, format!("the limit is {MAX_SITES} sites")));
-        } else if !(1..=9).contains(&endpoints.len())
-            || endpoints.iter().any(|it| matches!(it, Endpoint::Unix(_)))
-        {
-            return Err(file.error(
-                controllers.span(),
-                "controllers needs 1 to 9 addresses, each https://HOST:PORT",
-            ));
-        }
-        let client = Client::new(controllers.into_inner(), Some(&file.beside(identity.get_ref())));
-        sites.push((name, client.map_err(|error| file.error(identity.span(), error))?));
-    }
-    Ok(sites)
 }
 
 /// It has no TLS, and is beyond loopback.
@@ -239,7 +209,7 @@ impl EtcdSection {
             ));
         }
         if let Some(url) = endpoints.iter().find(|url| !self.plain && is_exposed(url)) {
-            let why = "would carry BGP passwords and the keys of moves in clear; use https, or set plain = true";
+            let why = "would carry passwords and the keys of moves in clear; use https, or set plain = true";
             return Err(file.error(self.endpoints.span(), format!("{url} {why}")));
         }
         let read = |path: Spanned<PathBuf>| {

@@ -5,23 +5,26 @@
 pub mod certificates;
 mod channels;
 mod config;
-mod fleet;
-mod http;
-mod pairing;
-mod shell;
+mod feature;
+pub mod fleet;
+pub mod http;
+pub mod shell;
 mod store;
-mod tenants;
 
 use std::{convert::Infallible, time::Duration};
 
 use anyhow::Context;
-use segue_api::{metrics, socket};
+use segue_transport::{metrics, socket};
 use tokio::{
     net::{TcpListener, UnixListener},
     signal::unix::{SignalKind, signal},
 };
 
-pub use self::{config::Config, store::CHECKING_THREAD};
+pub use self::{
+    config::Config,
+    feature::{Feature, Features, Happening, Parts, Proposal},
+    store::CHECKING_THREAD,
+};
 use self::{
     config::Storage,
     shell::{Settings, Shell},
@@ -33,15 +36,25 @@ const FAREWELL: Duration = Duration::from_millis(200);
 const CAMPAIGN_AGAIN: Duration = Duration::from_millis(500);
 
 /// Says why any controller would refuse the declaration.
-pub fn check(declaration: segue_api::Declaration) -> Result<(), String> {
-    fleet::Fleet::check_alone(declaration).map_err(|error| error.to_string())
+pub fn check(declaration: segue_api::Declaration, features: Features) -> Result<(), String> {
+    fleet::Fleet::check_alone(declaration, features).map_err(|error| error.to_string())
 }
 
 /// Runs the daemon until SIGINT or SIGTERM.
 pub async fn run(config: Config) -> anyhow::Result<()> {
-    let Config { socket, listen, keys, metrics, storage, relay, transfer, are_moves_plain, sites } =
-        config;
-    let shell = Shell::new(Settings { relay, transfer, are_moves_plain, sites, keys });
+    let Config {
+        socket,
+        listen,
+        keys,
+        metrics,
+        storage,
+        relay,
+        transfer,
+        are_moves_plain,
+        features,
+        parts,
+    } = config;
+    let shell = Shell::new(Settings { relay, transfer, are_moves_plain, keys, features, parts });
     let mut hangups = signal(SignalKind::hangup())?;
     tokio::spawn(async move {
         while hangups.recv().await.is_some() {

@@ -10,26 +10,15 @@ use std::{
     time::Duration,
 };
 
-use segue_api::{
-    Event, Name, Transfer,
-    channel::ToForwarder,
-    client::Client,
-    identity::{CertificateStatus, Credential},
-    unix_micros,
-};
-use segue_openflow::ensemble::ConnectionId;
-use tokio::{
-    sync::{Notify, broadcast, mpsc, watch},
-    task::JoinSet,
-};
+use segue_api::{Event, Name, Transfer, channel::ToForwarder, unix_micros};
+use segue_transport::identity::{CertificateStatus, Credential};
+use tokio::sync::{Notify, broadcast, mpsc, watch};
 
 use crate::{
-    certificates,
+    Features, Parts, certificates,
     config::Keys,
     fleet::{Error, Fleet, Output},
-    pairing,
     store::Store,
-    tenants::{Line, Sent, Tenants},
 };
 
 const TICK: Duration = Duration::from_millis(100);
@@ -41,9 +30,8 @@ const MAX_UNSENT_EVENTS: usize = 4096;
 pub struct Term {
     pub fleet: Fleet,
     pub channels: HashMap<Name, mpsc::Sender<ToForwarder>>,
-    pub tenants: HashMap<ConnectionId, Line>,
-    /// Those for which a tenant's controller was too slow.
-    pub dropped_packet_ins: u64,
+    /// The features' own.
+    pub parts: Parts,
     pub events: broadcast::Sender<Event>,
     /// How many batches have been taken from the fleet, and how many of them are stored.
     taken: u64,
@@ -63,8 +51,10 @@ pub struct Settings {
     pub relay: Duration,
     pub transfer: Transfer,
     pub are_moves_plain: bool,
-    pub sites: Vec<(Name, Client)>,
     pub keys: Option<Keys>,
+    pub features: Features,
+    /// What they have read from the file.
+    pub parts: Parts,
 }
 
 /// Ends the term, and with it every control channel and request, however leading ends.
@@ -91,17 +81,11 @@ impl Shell {
 
     /// Its own, and while it leads those that it has been shown.
     pub fn certificates(&self) -> Vec<CertificateStatus> {
-        let Settings { keys, sites, .. } = &*self.settings;
+        let Settings { keys, features, .. } = &*self.settings;
         let own = keys.iter().flat_map(|keys| certificates::statuses(&keys.identity));
-        let pairings = sites.iter().filter_map(|(site, client)| {
-            Some(CertificateStatus {
-                name: site.to_string(),
-                holder: "pairing".into(),
-                ..client.certificate()?
-            })
-        });
+        let others = features.iter().flat_map(|feature| feature.certificates(&self.settings));
         let shown = self.read(|fleet| Ok(Vec::from_iter(fleet.certificates())));
-        own.chain(pairings).chain(shown.into_iter().flatten()).collect()
+        own.chain(others).chain(shown.into_iter().flatten()).collect()
     }
 
     fn lock(&self) -> MutexGuard<'_, Option<Term>> {
@@ -145,30 +129,24 @@ impl Shell {
     }
 
     /// Runs the fleet from `store`, until that fails.
-    pub async fn lead(&self, mut store: impl Store) -> anyhow::Result<Infallible> {
+    pub(crate) async fn lead(&self, mut store: impl Store) -> anyhow::Result<Infallible> {
         let settings = &self.settings;
-        let mut fleet = Fleet::load(store.load().await?, settings.relay, unix_micros())?;
+        let mut fleet =
+            Fleet::load(store.load().await?, settings.features, settings.relay, unix_micros())?;
         (fleet.transfer, fleet.is_plain) = (settings.transfer, settings.are_moves_plain);
-        fleet.pair(settings.sites.iter().map(|(site, _)| site.clone()));
-        // Dropping the set hangs up.
-        let (mut speakers, mut said) = (JoinSet::new(), HashMap::new());
-        for (site, client) in settings.sites.iter().cloned() {
-            let (sender, statements) = watch::channel(Default::default());
-            said.insert(site.clone(), sender);
-            speakers.spawn(pairing::speak(site, client, statements));
-        }
+
         let (events, stored) = (broadcast::Sender::new(MAX_UNSENT_EVENTS), watch::Sender::new(0));
-        *self.lock() = Some(Term {
+        let mut term = Term {
             fleet,
             channels: HashMap::new(),
-            tenants: HashMap::new(),
-            dropped_packet_ins: 0,
+            parts: Parts::default(),
             events,
             taken: 0,
             stored,
             awaited: false,
-        });
-        let mut tenants = Tenants::default();
+        };
+        settings.features.iter().for_each(|feature| feature.lead(self, &mut term));
+        *self.lock() = Some(term);
         let _abdication = Abdication(self);
         tracing::info!("leading");
 
@@ -179,15 +157,7 @@ impl Shell {
                 _ = ticks.tick() => true,
                 () = self.changed.notified() => false,
             };
-            let Output {
-                writes,
-                messages,
-                statements,
-                events,
-                openflow,
-                sockets_changed,
-                has_more,
-            } = {
+            let Output { writes, messages, events, mut parts, has_more } = {
                 let mut term = self.lock();
                 let term = term.as_mut().ok_or(Error::NotLeading)?;
                 if ticked {
@@ -214,16 +184,7 @@ impl Shell {
                     term.fleet.disconnect(&node);
                 }
             }
-            for (id, sending) in openflow {
-                match term.tenants.get(&id).map(|line| line.send(sending, &term.tenants)) {
-                    Some(Sent::HangUp) => drop(term.tenants.remove(&id)),
-                    sent => term.dropped_packet_ins += u64::from(sent == Some(Sent::Dropped)),
-                }
-            }
-            if sockets_changed {
-                tenants.keep(self, term.fleet.sockets());
-            }
-            statements.into_iter().for_each(|(site, it)| drop(said[&site].send_replace(it)));
+            settings.features.iter().for_each(|feature| feature.deliver(self, term, &mut parts));
             events.into_iter().for_each(|event| drop(term.events.send(event)));
             term.stored.send_replace(term.taken);
             if has_more {

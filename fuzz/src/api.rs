@@ -76,7 +76,9 @@ fn start() -> Run {
     let directory = tempfile::tempdir_in("/dev/shm").unwrap();
     let [socket, file] = ["socket", "controller.toml"].map(|name| directory.path().join(name));
     std::fs::write(&file, format!("socket = {socket:?}\nstore = 'store'")).unwrap();
-    let config = segue_controller::Config::load(&ConfigFile::read(&file).unwrap()).unwrap();
+    let config =
+        segue_controller::Config::load(&ConfigFile::read(&file).unwrap(), crate::CONTROLLER)
+            .unwrap();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     std::thread::spawn(move || runtime.block_on(segue_controller::run(config)).unwrap());
     let is_alive = |socket: &Path| ask(socket, [b"GET", b"/v1/moves/0", b"", b""]) == Some(404);

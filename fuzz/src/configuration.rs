@@ -34,9 +34,9 @@ fn start() -> Run {
         let outcomes = match ConfigFile::read(scratch.path()) {
             Err(error) => vec![Err(error)],
             Ok(file) => vec![
-                segue_host::Config::load(&file).map(drop),
-                segue_gateway::Config::load(&file).map(drop),
-                segue_controller::Config::load(&file).map(drop),
+                segue_agent::Config::load::<segue_host::Host>(&file).map(drop),
+                segue_agent::Config::load::<segue_gateway::Gateway>(&file).map(drop),
+                segue_controller::Config::load(&file, crate::CONTROLLER).map(drop),
                 fleet_file::read(&file).map(drop),
             ],
         };

@@ -3,14 +3,20 @@
 #![forbid(unsafe_code)]
 
 mod api;
-mod bgp;
+#[path = "../../features/bgp/fuzz.rs"]
+mod bgp_fuzz;
 mod configuration;
 mod descriptors;
-mod fpm;
-mod lisp;
+#[path = "../../features/lisp/fuzz.rs"]
+mod lisp_fuzz;
+#[path = "../../features/lisp/fuzz_tunnels.rs"]
+mod lisp_tunnels_fuzz;
 mod messages;
-mod openflow;
 mod packets;
+#[path = "../../features/router/fuzz.rs"]
+mod router_fuzz;
+#[path = "../../features/switch/fuzz.rs"]
+mod switch_fuzz;
 
 use segue_testkit::{
     FrontEnd, HostRig, Nic, ip,
@@ -18,16 +24,24 @@ use segue_testkit::{
     running,
 };
 
-pub const ALL: [Target; 9] = [
+pub const ALL: &[Target] = &[
     packets::TARGET,
     messages::TARGET,
     descriptors::TARGET,
     api::TARGET,
     configuration::TARGET,
-    bgp::TARGET,
-    lisp::TARGET,
-    openflow::TARGET,
-    fpm::TARGET,
+    bgp_fuzz::TARGET,
+    lisp_fuzz::TARGET,
+    lisp_tunnels_fuzz::TARGET,
+    switch_fuzz::TARGET,
+    router_fuzz::TARGET,
+];
+
+const CONTROLLER: segue_controller::Features = &[
+    &segue_switch::Controller,
+    &segue_router::Controller,
+    &segue_bgp::Controller,
+    &segue_lisp::Controller,
 ];
 
 /// Takes one input, and says whether that was accepted.
@@ -76,7 +90,7 @@ mod tests {
 
     use super::*;
 
-    fn damage(Target { seeds, start, .. }: Target, cases: u32) {
+    pub fn damage(Target { seeds, start, .. }: Target, cases: u32) {
         let (seeds, run, refused) = (seeds(), RefCell::new(start()), Cell::new(0));
         for seed in &seeds {
             assert!(run.borrow_mut()(seed), "{}", seed.escape_ascii());
@@ -120,26 +134,6 @@ mod tests {
     #[test]
     fn a_damaged_request_is_answered() {
         damage(api::TARGET, 3000);
-    }
-
-    #[test]
-    fn a_damaged_bgp_message_harms_no_other_session() {
-        damage(bgp::TARGET, 10_000);
-    }
-
-    #[test]
-    fn a_damaged_lisp_message_is_accepted_or_changes_nothing() {
-        damage(lisp::TARGET, 10_000);
-    }
-
-    #[test]
-    fn a_damaged_openflow_message_gets_an_error_or_is_carried_out() {
-        damage(openflow::TARGET, 10_000);
-    }
-
-    #[test]
-    fn a_damaged_fpm_message_leaves_a_table_that_forwards_and_clones() {
-        damage(fpm::TARGET, 10_000);
     }
 
     #[test]

@@ -2,11 +2,11 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
+use segue_agent::watch::Headers;
 use segue_api::{Function, Mode};
 use segue_forwarder::{
     checksum::Sum,
     state::{ROUTER_IPV4, ROUTER_MAC},
-    watch::Headers,
 };
 use segue_testkit::{
     Cable, Nic, Rig, ip, ip4, locator, moving,
@@ -20,20 +20,10 @@ pub const TARGET: Target = Target { name: "packets", seeds, start };
 
 const FROM_GUEST: u8 = 0;
 const TO_HOST: u8 = 1;
-const FROM_OUTSIDE: u8 = 2;
+pub const FROM_OUTSIDE: u8 = 2;
 const TO_GATEWAY: u8 = 3;
 /// With this bit, lengths and checksums are left as they are.
 const RAW: u8 = 4;
-
-const RLOC: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0xc, 0, 0, 0, 0, 1);
-const RLOC_IPV4: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 1);
-
-/// `outer` has room for LISP's header after UDP's.
-fn in_lisp(mut outer: Vec<u8>, inner: &[u8]) -> Vec<u8> {
-    let headers = [0xc000, 4341, 16 + inner.len() as u16, 0, 0, 0, 0, 0].map(u16::to_be_bytes);
-    outer.truncate(outer.len() - 16);
-    [&outer, headers.as_flattened(), inner].concat()
-}
 
 fn seeds() -> Vec<Vec<u8>> {
     let sid = |node, function| locator(node).sid(function).0;
@@ -75,8 +65,6 @@ fn seeds() -> Vec<Vec<u8>> {
         (TO_HOST, with_srh(&inbound, &[sid(1, Function::Bfw)], 0)),
         (TO_HOST, tunnelled(&inbound4, Rig::ADDRESS, &path, 0)),
         (TO_HOST, tunnelled(&inbound, Rig::ADDRESS, &[sid(1, Function::Dt6)], 0)),
-        (FROM_OUTSIDE, in_lisp(udp(CLIENT, RLOC, 0, 56), &inbound4)),
-        (FROM_OUTSIDE, in_lisp(udp4(CLIENT_IPV4, RLOC_IPV4, 0, 36), &inbound)),
         (FROM_OUTSIDE, inbound),
         (FROM_OUTSIDE, inbound4),
         (TO_GATEWAY, with_srh(&outbound, &exit, 0)),
@@ -124,10 +112,15 @@ fn mend(packet: &mut [u8]) {
 }
 
 fn start() -> Run {
+    start_with(|_| {})
+}
+
+/// `prepare` is given the gateway.
+pub fn start_with(prepare: fn(&Rig)) -> Run {
     let (mut both, gateway) = (Bystander::new(), Rig::gateway(Cable::default(), Cable::default()));
     let mut sender = both.host.boot(2, running(1), Nic { offloads: true, ..Nic::default() });
     gateway.steer(1, moving(1, 2, Mode::ZeroLoss));
-    gateway.worker().call(|it| it.state.mappings.rlocs = vec![RLOC, RLOC_IPV4.to_ipv6_mapped()]);
+    prepare(&gateway);
     let mut dropped = 0;
     Box::new(move |input| {
         let Some((&[way, ref header @ ..], packet)) = input.split_first_chunk::<11>() else {

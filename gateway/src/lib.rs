@@ -1,300 +1,168 @@
 //! The edge of the datacenter: it steers packets from the outside to each VM's location, and lets
-//! the guests' packets out. It may speak BGP and LISP.
+//! the guests' packets out.
+
 #![forbid(unsafe_code)]
 
-pub mod bgp;
 mod config;
 mod exit;
-mod graph;
 mod health;
-pub mod lisp;
 
 use std::{sync::Arc, time::Duration};
 
+use segue_agent::{Context, Listed, NodeConfig, Outbox, Role, Service, Stage, Update};
 use segue_api::{
-    Function, NetworkId, NetworkPrefix,
-    bgp::Assignment,
-    channel::{Gateways, Hello, Placement, Replica, Tag},
+    Function, Locator, NetworkId, NetworkPrefix,
+    channel::Tag,
     config::{ConfigError, ConfigFile},
-    lisp::{Crossing, Stage},
+    sites::{self, Crossing},
 };
 use segue_forwarder::{
-    daemon::{self, Additions, Launch, Outbox, Role},
+    commands,
+    nodes::Pipeline,
     srv6::Policy,
     state::{Presence, WorkerState},
-    worker::{Forwarder, Workers},
 };
-use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 
-use self::{bgp::Bgp, health::Health, lisp::Lisp};
-pub use self::{config::Config, graph::graph};
+use self::{exit::Exit, health::Health};
 
 /// The most changes that a worker makes between two vectors.
 const BATCH: usize = 256;
 
-/// How long a gateway that is stopped forwards on, for the hosts and the BGP peers to turn to others.
-const LEAVING: Duration = Duration::from_secs(1);
-
-/// Runs the daemon until SIGINT, SIGTERM or an upgrade.
-pub async fn run(launch: &Launch) -> anyhow::Result<()> {
-    let role = |workers: Workers, config: Config| {
-        let start = |settings| Lisp::start(settings, &config.node, workers.clone());
-        let lisp = config.lisp.clone().map(start).transpose()?;
-        let outside = config.node.outside.iter().map(|it| it.name.as_str()).collect();
-        let rlocs = config.lisp.as_ref().map_or(0, lisp::config::Settings::own_bits);
-        Ok(Gateway {
-            health: Some(Health::new(workers.clone(), config.node.node.locator, outside, rlocs)?),
-            bgp: Some(Bgp::start(config, workers.clone())?),
-            lisp,
-            ..Gateway::new(workers)
-        })
-    };
-    daemon::run(launch, graph, role).await
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct SavedState {
-    bgp: Option<bgp::SavedState>,
-    lisp: Option<lisp::xtr::SavedState>,
-}
-
 type Way = (Policy, Tag, Option<Arc<Crossing>>);
+/// A prefix, with the way to it if it still has one.
+type Change = (NetworkPrefix, Option<Way>);
 
-/// A gateway without LISP steers a VM that crosses to the one that its location names.
-fn steer(state: &mut WorkerState, network_prefix: NetworkPrefix, way: Option<&Way>) {
-    let speaks_lisp =
-        network_prefix.network == NetworkId::DEFAULT && !state.mappings.rlocs.is_empty();
-    let crossing = way.and_then(|(.., crossing)| crossing.as_deref()).filter(|_| speaks_lisp);
-    if speaks_lisp {
-        let detour = crossing.map(|crossing| lisp::detour(crossing, &state.mappings.rlocs));
-        state.mappings.set_detour(network_prefix.prefix, detour);
+commands!(
+    #[derive(Clone)]
+    fn Steer(state: &mut WorkerState, changes: Arc<[Change]>) {
+        changes
+            .iter()
+            .for_each(|(network_prefix, way)| steer(state, *network_prefix, way.as_ref()));
     }
+);
+
+/// A gateway that ends no tunnels steers a VM that crosses to the one that its location names.
+fn steer(state: &mut WorkerState, network_prefix: NetworkPrefix, way: Option<&Way>) {
+    let has_tunnels =
+        network_prefix.network == NetworkId::DEFAULT && !state.settings.tunnel_ends.is_empty();
+    let crossing = way.and_then(|(.., crossing)| crossing.as_deref()).filter(|_| has_tunnels);
+    state.features.iter_mut().for_each(|feature| feature.relocate(network_prefix, crossing));
     let Some(&(policy, mut tag, _)) = way else { return state.locations.remove(network_prefix) };
     let (policy, presence) = match (crossing.map(|crossing| crossing.stage), policy) {
-        (Some(Stage::Leaving), _) => (Some(policy), Presence::Leaving),
-        (Some(Stage::Away), _) => (None, Presence::Away),
-        (Some(Stage::Coming), Policy::Move(_, host)) => {
+        (Some(sites::Stage::Leaving), _) => (Some(policy), Presence::Leaving),
+        (Some(sites::Stage::Away), _) => (None, Presence::Away),
+        (Some(sites::Stage::Coming), Policy::Move(_, host)) => {
             // All that is let through has been relayed by the source, which keeps a copy.
             tag = tag.of_a_copy();
             (Some(Policy::One(host, Function::Bfw)), Presence::Coming)
         }
-        (Some(Stage::Coming), _) => (None, Presence::Away),
-        (Some(Stage::Here) | None, _) => (Some(policy), Presence::Relayed),
+        (Some(sites::Stage::Coming), _) => (None, Presence::Away),
+        (Some(sites::Stage::Here) | None, _) => (Some(policy), Presence::Relayed),
     };
     state.steer(network_prefix, policy, tag, presence, None);
 }
 
 pub struct Gateway {
-    workers: Workers,
-    /// Each prefix, with the way to it if it still has one.
-    changes: Vec<(NetworkPrefix, Option<Way>)>,
-    /// Only a daemon has these.
+    context: Context,
+    changes: Vec<Change>,
+    /// Only a daemon has it.
     health: Option<Health>,
-    bgp: Option<Bgp>,
-    lisp: Option<Lisp>,
-    completes_snapshot: bool,
-    /// Snapshots are the controller's from now on, and not the stored one.
-    has_begun: bool,
 }
 
 impl Gateway {
-    pub fn new(workers: Workers) -> Self {
-        Self {
-            workers,
-            changes: Vec::new(),
-            health: None,
-            bgp: None,
-            lisp: None,
-            completes_snapshot: false,
-            has_begun: false,
-        }
+    pub fn new(context: &Context) -> Self {
+        Self { context: context.clone(), changes: Vec::new(), health: None }
     }
 
     fn change(&mut self, network_prefix: NetworkPrefix, way: Option<Way>) {
-        if let Some(lisp) =
-            self.lisp.as_ref().filter(|_| network_prefix.network == NetworkId::DEFAULT)
-        {
-            match &way {
-                Some((.., crossing)) => lisp.xtr().place(network_prefix.prefix, crossing.clone()),
-                None => lisp.xtr().release(network_prefix.prefix),
-            }
-        }
         self.changes.push((network_prefix, way));
         if self.changes.len() == BATCH {
             self.flush();
         }
     }
 
-    fn announce(&mut self, dead_rlocs: Option<u16>) {
-        if let Some((bgp, health)) = self.bgp.as_mut().zip(self.health.as_ref()) {
-            bgp.set_withdrawn(health.is_withdrawn());
-        }
-        if let Some((lisp, dead)) = self.lisp.as_ref().zip(dead_rlocs) {
-            lisp.xtr().set_dead_rlocs(dead);
-        }
-    }
-
     fn flush(&mut self) {
-        if self.changes.is_empty() {
-            return;
+        if !self.changes.is_empty() {
+            self.context.workers.each(Steer(self.changes.drain(..).collect()));
         }
-        let changes: Arc<[_]> = self.changes.drain(..).collect();
-        self.workers.each(move |Forwarder { state, .. }| {
-            changes
-                .iter()
-                .for_each(|(network_prefix, way)| steer(state, *network_prefix, way.as_ref()))
-        });
     }
 }
 
 impl Role for Gateway {
-    type Config = Config;
-    type SavedState = SavedState;
+    const FEATURES: &[Listed] = &[
+        Listed::of::<segue_router::RouterService>(),
+        Listed::of::<segue_bgp::Bgp>(),
+        Listed::of::<segue_lisp::Lisp>(),
+    ];
+    /// For the hosts and the routers outside to turn to other gateways.
+    const LEAVING: Duration = Duration::from_secs(1);
 
-    fn load(file: &ConfigFile) -> Result<Config, ConfigError> {
-        Config::load(file)
+    fn load(
+        file: &ConfigFile,
+        tables: &[&str],
+    ) -> Result<(NodeConfig, Self::Settings), ConfigError> {
+        let config = config::load(file, tables)?;
+        let settings =
+            (config.node.locator, config.outside.iter().map(|it| it.name.as_str()).collect());
+        Ok((config, settings))
     }
 
-    fn fixed(config: &Config) -> Vec<(&'static str, Value)> {
-        vec![("rlocs", json!(config.lisp.as_ref().map(|lisp| (&lisp.rlocs, &lisp.own))))]
-    }
-
-    fn place(&mut self, placement: &Placement) -> anyhow::Result<()> {
-        let crossing = placement.crossing.clone().map(Arc::from);
-        let way = (Policy::towards(&placement.location), placement.tag, crossing);
-        placement
-            .network_prefixes()
-            .for_each(|network_prefix| self.change(network_prefix, Some(way.clone())));
-        Ok(())
-    }
-
-    fn release(&mut self, network_prefix: NetworkPrefix) {
-        self.change(network_prefix, None);
-    }
-
-    fn commit(&mut self) {
-        self.flush();
-        if std::mem::take(&mut self.completes_snapshot) {
-            self.bgp.iter().for_each(Bgp::inform);
-            self.lisp.iter().filter(|_| self.has_begun).for_each(|lisp| lisp.xtr().inform());
-        }
-    }
-
-    fn complete_snapshot(&mut self) {
-        self.completes_snapshot = true;
-    }
-
-    fn reconfigure(&mut self, new: Config) {
-        if let Some((lisp, settings)) = self.lisp.as_ref().zip(new.lisp.clone()) {
-            lisp.reconfigure(settings);
-        }
-        if let Some(bgp) = &mut self.bgp {
-            bgp.reconfigure(new);
-        }
-    }
-
-    fn set_gateways(&mut self, gateways: Gateways) {
-        self.health.iter_mut().for_each(|health| health.set_gateways(gateways.clone()));
-        self.announce(None);
-    }
-
-    async fn leave(&mut self) {
-        self.health.iter_mut().for_each(Health::stop);
-        self.announce(None);
-        let (outbox, _reports) = Outbox::new();
-        let go_on = async {
-            loop {
-                self.attend(&outbox).await;
-            }
-        };
-        let _: Result<(), _> = tokio::time::timeout(LEAVING, go_on).await;
-    }
-
-    fn set_sessions(&mut self, sessions: Vec<Assignment>) {
-        if let Some(bgp) = &mut self.bgp {
-            bgp.assign(sessions);
-        }
-    }
-
-    fn additions(&self) -> Additions {
-        self.bgp
-            .as_ref()
-            .map(Bgp::additions)
-            .unwrap_or_default()
-            .and(Lisp::additions(self.lisp.as_ref()))
-    }
-
-    fn hello(&mut self, _replica: &Replica) -> Hello {
-        let bgp = self.bgp.as_ref().map(|bgp| bgp.declared.clone()).unwrap_or_default();
-        Hello { bgp, xtr: self.lisp.as_ref().map(|lisp| lisp.declared.clone()), ..Hello::default() }
-    }
-
-    async fn attend(&mut self, outbox: &Outbox) {
-        let Self { health, bgp, lisp, .. } = self;
-        tokio::select! {
-            Some(dead_rlocs) = async { Some(health.as_mut()?.attend(outbox).await) } => {
-                self.announce(dead_rlocs)
-            }
-            Some(report) = async { bgp.as_mut()?.next_report().await } => outbox.send(report),
-            Some(()) = async {
-                lisp.as_mut()?.attend().await;
-                Some(())
-            } => {}
-            else => std::future::pending().await,
-        }
-    }
-
-    fn proceed(&mut self) {
-        self.has_begun = true;
-        self.bgp.iter_mut().for_each(Bgp::proceed);
-    }
-
-    fn is_settled(&self) -> bool {
-        self.bgp.as_ref().is_none_or(|bgp| !bgp.is_grafting)
-    }
-
-    fn suspend(&mut self) -> anyhow::Result<Self::SavedState> {
-        let lisp = self.lisp.as_ref().map(|lisp| lisp.xtr().memory());
-        Ok(SavedState { bgp: self.bgp.as_ref().map(Bgp::save).transpose()?, lisp })
-    }
-
-    fn restore(&mut self, saved: Self::SavedState) -> anyhow::Result<()> {
-        if let Some((lisp, memory)) = self.lisp.as_ref().zip(saved.lisp) {
-            lisp.xtr().recall(memory);
-            lisp.install();
-        }
-        if let Some((bgp, saved)) = self.bgp.as_mut().zip(saved.bgp) {
-            bgp.restore(saved);
-        }
-        Ok(())
-    }
-
-    fn reopen(&mut self) -> anyhow::Result<()> {
-        self.bgp.iter().try_for_each(Bgp::await_routes)
-    }
-
-    fn confirm(&self) -> anyhow::Result<()> {
-        self.bgp.iter().try_for_each(Bgp::require_following)
-    }
-
-    fn retire(&mut self) {
-        self.bgp.iter().for_each(Bgp::await_end);
+    fn pipeline(_outbox: &Outbox) -> Pipeline {
+        let mut pipeline = Pipeline::new(Exit);
+        pipeline.add_outside();
+        pipeline
     }
 }
 
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn a_gateways_part_of_hand_over_format_2_is_read() {
-        segue_forwarder::handover::assert_reads::<super::SavedState>(
-            r#"{"bgp":{"channel":0,"bfd":[1,2],"local":{"asn":1,"router_id":"192.0.2.1","locator":[252,0,0,0,1,1,0,0],
-              "addresses":["2001:db8::1"],"subnets":["192.0.2.0/24"],"vm_prefixes":["10.0.0.0/8"],"fabric":["fc00::/16"]},
-              "sessions":[{"name":"a","asn":1,"peer":"192.0.2.2","peer_asn":2,"end":{"gateway":{"source":null}},"password":"p",
-                "hold_time":9,"passive":false,"max_prefixes":5,"local_pref":100,"med":1,"prepend":0,"import":["permit 10.0.0.0/8 ge 16 le 24"],"export":null}]},
-            "lisp":{"clients":[["10.0.0.1","203.0.113.9",{"eid":"10.9.0.1","until_ms":1,"told_until_ms":2}]],
-              "cache":[{"renew_ms":1,"until_ms":2,"deaf_until_ms":3,"mapping":{"prefix":"10.9.0.0/16","ttl_minutes":5,"action":"None",
-                "rlocs":[{"address":"203.0.113.9","priority":1,"weight":100}]}}]}}"#,
-        );
+impl Service for Gateway {
+    const NAME: &str = "gateway";
+    /// With the name of the outside interface.
+    type Settings = (Locator, String);
+    type SavedState = ();
+
+    fn start(context: &Context, (here, outside): Self::Settings) -> anyhow::Result<Self> {
+        Ok(Self { health: Some(Health::new(context, here, outside)?), ..Self::new(context) })
+    }
+
+    fn follow(&mut self, update: &Update<'_>) -> anyhow::Result<()> {
+        match *update {
+            Update::Place(placement) => {
+                let way = (
+                    Policy::towards(&placement.location),
+                    placement.tag,
+                    placement.crossing.clone().map(Arc::from),
+                );
+                placement
+                    .network_prefixes()
+                    .for_each(|network_prefix| self.change(network_prefix, Some(way.clone())));
+            }
+            Update::Release(network_prefix) => self.change(network_prefix, None),
+            Update::Commit { .. } => self.flush(),
+            Update::Gateways(gateways) => {
+                self.health.iter_mut().for_each(|health| health.set_gateways(gateways.clone()))
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    async fn attend(&mut self) {
+        match &mut self.health {
+            Some(health) => health.attend(&self.context.outbox).await,
+            None => std::future::pending().await,
+        }
+    }
+
+    fn enter(&mut self, stage: Stage) -> anyhow::Result<()> {
+        self.health.iter_mut().filter(|_| stage == Stage::Leave).for_each(Health::stop);
+        Ok(())
+    }
+
+    fn save(&mut self) -> anyhow::Result<()> {
+        Ok(())
+    }
+
+    fn restore(&mut self, (): ()) -> anyhow::Result<()> {
+        Ok(())
     }
 }

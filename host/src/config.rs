@@ -2,30 +2,17 @@
 
 use std::{net::Ipv6Addr, path::PathBuf};
 
+use segue_agent::{NodeConfig, NodeSection, RouteSection};
 use segue_api::{
     Capacity, Name, Role,
     config::{ConfigError, ConfigFile, Spanned, unspanned},
 };
-use segue_forwarder::{
-    daemon::{NodeConfig, NodeSection, RouteSection},
-    state::HoldLimits,
-    vhost::{FeatureSet, SocketMode},
-};
+use segue_forwarder::{state::HoldLimits, vhost::SocketMode, virtio::FeatureSet};
 use serde::Deserialize;
+use serde_json::json;
 
 /// A socket's path has at most 107 bytes, and ends in a VM's name and an extension.
 const MAX_DIRECTORY_LEN: usize = 107 - Name::MAX_LEN - "/.sock".len();
-
-pub struct Config {
-    pub(crate) node: NodeConfig,
-    pub(crate) qemu: QemuSettings,
-}
-
-impl AsRef<NodeConfig> for Config {
-    fn as_ref(&self) -> &NodeConfig {
-        &self.node
-    }
-}
 
 /// Whom the command that starts a QEMU runs as.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize)]
@@ -125,33 +112,33 @@ impl HoldSection {
     }
 }
 
-impl Config {
-    pub fn load(file: &ConfigFile) -> Result<Self, ConfigError> {
-        let Written { node, ports, hold, capacity, routes } = file.parse()?;
-        let len = ports.directory.get_ref().as_os_str().len();
-        if len > MAX_DIRECTORY_LEN {
-            let message = format!(
-                "directory has {len} bytes; sockets in it need it to have at most {MAX_DIRECTORY_LEN}"
-            );
-            return Err(file.error(ports.directory.span(), message));
-        }
-        let mut node = node.check(Role::Host, None, routes, file)?;
-        let machine = rustix::system::sysinfo();
-        let machine_mib = ((machine.totalram * u64::from(machine.mem_unit)) >> 20) as u32;
-        let memory_mib = capacity.memory_mib.or(Some(machine_mib));
-        node.node.capacity = Capacity { memory_mib, ..capacity };
-        node.hold = hold.check(file)?;
-        let qemu = QemuSettings {
-            advertise_s: file.within("advertise_s", &ports.advertise_s, 4, 1800)?,
-            directory: ports.directory.into_inner(),
-            mode: ports.mode,
-            address: node.address,
-            launch: ports.launch,
-            launch_user: ports.launch_user,
-            launch_groups: ports.launch_groups,
-            features: ports.features,
-            receive_offloads: ports.receive_offloads,
-        };
-        Ok(Self { node, qemu })
+/// `tables` are the features'.
+pub fn load(file: &ConfigFile, tables: &[&str]) -> Result<(NodeConfig, QemuSettings), ConfigError> {
+    let Written { node, ports, hold, capacity, routes } = file.parse_except(tables)?;
+    let len = ports.directory.get_ref().as_os_str().len();
+    if len > MAX_DIRECTORY_LEN {
+        let message = format!(
+            "directory has {len} bytes; sockets in it need it to have at most {MAX_DIRECTORY_LEN}"
+        );
+        return Err(file.error(ports.directory.span(), message));
     }
+    let mut node = node.check(Role::Host, None, routes, file)?;
+    let machine = rustix::system::sysinfo();
+    let machine_mib = ((machine.totalram * u64::from(machine.mem_unit)) >> 20) as u32;
+    let memory_mib = capacity.memory_mib.or(Some(machine_mib));
+    node.node.capacity = Capacity { memory_mib, ..capacity };
+    node.hold = hold.check(file)?;
+    let qemu = QemuSettings {
+        advertise_s: file.within("advertise_s", &ports.advertise_s, 4, 1800)?,
+        directory: ports.directory.into_inner(),
+        mode: ports.mode,
+        address: node.address,
+        launch: ports.launch,
+        launch_user: ports.launch_user,
+        launch_groups: ports.launch_groups,
+        features: ports.features,
+        receive_offloads: ports.receive_offloads,
+    };
+    node.fixed = vec![("directory", json!(qemu.directory)), ("mode", json!(qemu.mode))];
+    Ok((node, qemu))
 }

@@ -13,7 +13,8 @@ use std::{
 use anyhow::Context;
 use nix::unistd::{Gid, Group, Uid, setgroups, setresgid, setresuid};
 use rustix::thread::{self, CapabilitySet, CapabilitySets};
-use segue_api::{Name, vm_user};
+use segue_api::Name;
+use segue_forwarder::vhost::vm_user;
 
 pub fn require_capabilities() -> io::Result<()> {
     if thread::capabilities(None)?.effective.contains(CapabilitySet::SETUID | CapabilitySet::SETGID)

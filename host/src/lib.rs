@@ -1,49 +1,49 @@
 //! The virtual switch of a compute node: VM ports, the guests' router, and the way to a gateway.
+
 #![forbid(unsafe_code)]
 
-mod arrival;
-mod clones;
+mod commands;
 mod config;
+pub mod drops;
 mod gateways;
 mod guest_router;
 mod host;
-mod lapses;
 pub mod launch;
 mod placement;
 mod qemu;
+pub mod qmp;
 mod strays;
 mod to_gateway;
 
-use segue_api::GuestAddr;
-use segue_forwarder::{
-    daemon::{self, Launch},
-    graph::Graph,
-    nodes::Pipeline,
-    state::WorkerState,
-};
-use tokio::sync::mpsc;
+use segue_agent::{Listed, NodeConfig, Outbox, Role};
+use segue_api::config::{ConfigError, ConfigFile};
+use segue_forwarder::nodes::Pipeline;
 
+use self::to_gateway::ToGateway;
 pub use self::{
-    config::{Config, LaunchUser, QemuSettings},
+    config::{LaunchUser, QemuSettings},
     host::Host,
 };
 
-/// The addresses that guests send to, and whose locations the host should ask for.
-pub type Wanted = mpsc::Receiver<GuestAddr>;
+impl Role for Host {
+    const FEATURES: &[Listed] = &[
+        Listed::of::<segue_switch::Clones>(),
+        Listed::of::<segue_router::RouterService>(),
+        Listed::of::<segue_lisp::Arrivals>(),
+    ];
 
-/// What makes each worker's graph, and the questions that come from all of them.
-pub fn graphs() -> (impl Fn() -> Graph<WorkerState>, Wanted) {
-    let (to_gateway, wanted) = to_gateway::ToGateway::new();
-    (move || Pipeline::new(to_gateway.clone()).with_ports(guest_router::add), wanted)
-}
+    fn load(
+        file: &ConfigFile,
+        tables: &[&str],
+    ) -> Result<(NodeConfig, Self::Settings), ConfigError> {
+        let (node, qemu) = config::load(file, tables)?;
+        let custodian = node.socket.with_added_extension("custodian");
+        Ok((node, (qemu, custodian)))
+    }
 
-/// Runs the daemon until SIGINT, SIGTERM or an upgrade.
-pub async fn run(launch: &Launch) -> anyhow::Result<()> {
-    let (graph, wanted) = graphs();
-    let host = |workers, Config { node, qemu }| {
-        let mut host = Host::new(workers, wanted, qemu)?;
-        host.equip(node.socket.with_added_extension("custodian"))?;
-        Ok(host)
-    };
-    daemon::run(launch, graph, host).await
+    fn pipeline(outbox: &Outbox) -> Pipeline {
+        let mut pipeline = Pipeline::new(ToGateway::new(outbox.clone()));
+        pipeline.add_ports(guest_router::add);
+        pipeline
+    }
 }

@@ -3,13 +3,10 @@
 
 use std::collections::HashMap;
 
-use segue_api::{Mac, Name, Network, Vm, channel::Tag, report::Problem};
-use segue_forwarder::{
-    state::{PortId, WhenDown},
-    worker::{Forwarder, Workers},
-};
+use segue_api::{Mac, Name, Vm, report::Problem};
+use segue_forwarder::{state::PortId, worker::Workers};
 
-use crate::placement;
+use crate::commands::{ClosePort, OpenStray};
 
 pub struct Strays {
     workers: Workers,
@@ -24,13 +21,7 @@ impl Strays {
     /// Opens the port, or takes its VM from it.
     pub fn add(&mut self, name: &Name, id: PortId) {
         let nobody = Vm::new(name.clone(), Mac::default());
-        self.workers.each(move |Forwarder { state, .. }| {
-            state.ports.open(id, &nobody, &Network::default());
-            if let Some(port) = state.ports.get_mut(id) {
-                port.direct(WhenDown::Drop, Tag::default(), false);
-                port.device.set_muted(false);
-            }
-        });
+        self.workers.each(OpenStray(id, nobody));
         self.ports.insert(name.clone(), id);
         let problem = Problem::warning(
             "this host knows no VM of that name, so its NIC carries nothing",
@@ -51,7 +42,7 @@ impl Strays {
     pub fn close(&mut self, name: &Name) -> bool {
         let (was_one, name) = (self.forget(name), name.clone());
         if was_one {
-            self.workers.each(move |forwarder| placement::close(&mut forwarder.state, &name));
+            self.workers.each(ClosePort(name));
         }
         was_one
     }

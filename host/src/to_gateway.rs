@@ -1,8 +1,9 @@
 //! Sends what is for no known VM along a configured route, or out through a gateway. If it may be
-//! for a VM, the host is also told to ask for that VM's location, so that later packets go there
+//! for a VM, the controller is also asked for that VM's location, so that later packets go there
 //! directly.
 
-use segue_api::{GuestAddr, NetworkId};
+use segue_agent::Outbox;
+use segue_api::{GuestAddr, NetworkId, channel::ToController};
 use segue_forwarder::{
     graph::{DropReason, Node},
     ip::{self, Flow},
@@ -10,22 +11,22 @@ use segue_forwarder::{
     srv6::Millis,
     state::{Origin, Packet, PortId, WorkerState},
 };
-use tokio::sync::mpsc;
+
+use crate::drops;
 
 /// Addresses share these slots, which remember a question for `ASK_AGAIN_MS`.
 const SLOTS: usize = 256;
 const ASK_AGAIN_MS: u32 = 100;
 
-#[derive(Clone)]
 pub struct ToGateway {
-    wanted: mpsc::Sender<GuestAddr>,
+    outbox: Outbox,
+    questions: u64,
     asked: [Option<(GuestAddr, Millis)>; SLOTS],
 }
 
 impl ToGateway {
-    pub fn new() -> (Self, crate::Wanted) {
-        let (wanted, receiver) = mpsc::channel(4 * SLOTS);
-        (Self { wanted, asked: [None; SLOTS] }, receiver)
+    pub fn new(outbox: Outbox) -> Self {
+        Self { outbox, questions: 0, asked: [None; SLOTS] }
     }
 
     /// Each guest has its own ration of questions, so one that scans keeps no other from asking.
@@ -36,7 +37,8 @@ impl ToGateway {
             && state.ports.get_mut(sender).is_some_and(|port| port.question_limit.take(now))
         {
             *slot = Some((address, now));
-            let _ = self.wanted.try_send(address);
+            self.questions += 1;
+            self.outbox.offer(ToController::Follow { address });
         }
     }
 }
@@ -44,6 +46,10 @@ impl ToGateway {
 impl Node<WorkerState> for ToGateway {
     const NAME: &'static str = "to-gateway";
     type Next = Unlocated;
+
+    fn counters(&self) -> Vec<(&'static str, u64)> {
+        vec![("locations-asked", self.questions)]
+    }
 
     #[inline]
     fn process(
@@ -54,7 +60,7 @@ impl Node<WorkerState> for ToGateway {
         let meta = packet.meta();
         // The gateway would only send it here again.
         if meta.origin == Origin::Fabric {
-            return Err(DropReason::NoLocation);
+            return Err(DropReason::NO_LOCATION);
         }
         let address = GuestAddr { network: meta.network, ip: ip::destination(packet) };
         let may_be_vm = address.network != NetworkId::DEFAULT
@@ -73,7 +79,7 @@ impl Node<WorkerState> for ToGateway {
         let policy = hairpin
             .or_else(|| state.static_route(address))
             .or_else(outbound)
-            .ok_or(DropReason::NoGateway)?;
+            .ok_or(drops::NO_GATEWAY)?;
         packet.meta_mut().policy = Some(policy);
         Ok(Unlocated::Steer)
     }

@@ -2,10 +2,8 @@
 
 use std::path::PathBuf;
 
-use segue_api::{
-    Role,
-    client::{Client, Endpoint},
-};
+use segue_api::Role;
+use segue_transport::client::{Client, Endpoint};
 
 use crate::{
     Lab, Plan, block_on, output,

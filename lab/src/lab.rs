@@ -14,7 +14,7 @@ use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 use segue_api::Name;
 
 use crate::{
-    Options, Plan, Running, Summary,
+    Options, Plan, Running, Summary, features,
     keeper::{self, Request},
     plan::{CONSOLE, NodeSummary, VmSummary},
     prerequisites,
@@ -99,11 +99,14 @@ impl Lab {
         lab.lay_cables()?;
         lab.start_daemons()?;
         lab.boot_guests(progress)?;
-        if lab.plan.options.sites {
-            lab.await_sites()?;
-        }
+        features::ALL.iter().try_for_each(|feature| (feature.await_ready)(lab))?;
         fs::write(lab.directory.join("plan.json"), serde_json::to_vec(&lab.plan)?)?;
         Ok(owned)
+    }
+
+    /// Starts what the features' parts of it talk to. `bgp` is the program that the clients are to run.
+    pub fn start_peers(&self, bgp: Option<&str>, progress: &dyn Fn(&str)) -> anyhow::Result<()> {
+        features::ALL.iter().try_for_each(|feature| (feature.start_peers)(self, bgp, progress))
     }
 
     /// The lab that `segue lab up` left running.

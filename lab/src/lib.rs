@@ -5,10 +5,12 @@
 #![forbid(unsafe_code)]
 
 pub mod bench;
-pub mod bgp;
+
 mod controllers;
 mod debian;
+mod features;
 mod footprint;
+mod frr;
 pub mod guest;
 pub mod keeper;
 mod lab;
@@ -28,9 +30,18 @@ pub mod sites;
 pub mod switches;
 pub mod traffic;
 
+#[path = "../../features/bgp/lab/mod.rs"]
+pub mod bgp;
+#[path = "../../features/lisp/lab/mod.rs"]
+mod lisp;
+#[path = "../../features/router/lab/mod.rs"]
+mod router;
+#[path = "../../features/switch/lab/mod.rs"]
+mod switch;
+
 pub use lab::{Lab, Owned};
 pub use links::{Bond, Link};
 pub use plan::{Guest, MTU, NodeInfo, Options, Plan, Summary};
 pub use process::{Running, output, wait_until};
-pub use segue_api::block_on;
 use segue_probe::quantile;
+pub use segue_transport::block_on;

@@ -8,9 +8,9 @@ use std::{
 use anyhow::Context;
 use segue_api::{
     Role,
-    client::Client,
     report::{LocationReport, Report, Upgrade},
 };
+use segue_transport::client::Client;
 
 use crate::{
     Lab, NodeInfo, Plan, block_on,
@@ -178,5 +178,12 @@ impl Lab {
         // Emulated guests take every core there is, and a real switch has one to itself.
         let wrappers = ["nice", "-n", "-10", "setpriv", &confinement(command)];
         self.start(name, place, &[&wrappers[..], &[&program, command, "--config", &path]].concat())
+    }
+}
+
+impl Lab {
+    /// What a gateway's configuration ends with, if it exists.
+    pub fn bgp_file(&self, gateway: &str) -> std::path::PathBuf {
+        self.directory.join(format!("{gateway}.bgp"))
     }
 }

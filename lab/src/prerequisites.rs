@@ -29,7 +29,6 @@ pub const LIBVIRT: [(&str, &str); 2] =
     [("libvirtd", "libvirt-daemon libvirt-daemon-driver-qemu"), ("virsh", "libvirt-clients")];
 
 pub const FRR: Option<(&str, &str)> = Some(("vtysh", "frr"));
-pub const BIRD: Option<(&str, &str)> = Some(("birdc", "bird2"));
 
 pub fn find(program: &str) -> anyhow::Result<PathBuf> {
     let path = std::env::var_os("PATH").unwrap_or_default();

@@ -19,7 +19,7 @@ use arrayvec::ArrayVec;
 use segue_api::report::{GraphNode, NodeReport};
 
 pub use self::{
-    builder::{Builder, Handle, Target},
+    builder::{Builder, Handle, Junction, Position, Target},
     drops::DropReason,
     node::{Batch, Done, Edge, Node, Source},
     observer::{Observer, Observers, Outcome, edge_name},
@@ -75,9 +75,11 @@ impl Counters {
         self.cycles += now.wrapping_sub(std::mem::replace(since, now));
     }
 
-    fn report(&self) -> NodeReport {
+    fn report(&self, own: Vec<(&str, u64)>) -> NodeReport {
         let Self { name, vectors, packets, cycles, ref drops } = *self;
-        NodeReport { name: name.to_owned(), vectors, packets, cycles, drops: drops.named() }
+        let drops = drops.iter().map(|(reason, count)| (reason.name().into(), count)).collect();
+        let counters = own.into_iter().map(|(name, count)| (name.into(), count)).collect();
+        NodeReport { name: name.to_owned(), vectors, packets, cycles, drops, counters }
     }
 }
 
@@ -143,15 +145,17 @@ impl<S: State> Graph<S> {
         while let Some(index) = self.inboxes.take_first(&mut self.current) {
             let slot = &mut self.slots[index];
             let packets = self.current.len();
-            slot.stage.run(
+            let has_run = slot.stage.run(
                 &mut self.current,
                 &mut self.inboxes,
                 &mut slot.counters,
                 &mut self.observers,
                 state,
             );
-            slot.counters.charge(packets, since);
-            unflushed |= u128::from(slot.flushes) << index;
+            if has_run {
+                slot.counters.charge(packets, since);
+                unflushed |= u128::from(slot.flushes) << index;
+            }
         }
         unflushed
     }
@@ -166,8 +170,17 @@ impl<S: State> Graph<S> {
     }
 
     pub fn report(&self) -> Vec<NodeReport> {
-        let inputs = self.inputs.iter().map(|input| input.counters.report());
-        inputs.chain(self.slots.iter().map(|slot| slot.counters.report())).collect()
+        let inputs = self.inputs.iter().map(|input| input.counters.report(Vec::new()));
+        inputs
+            .chain(self.slots.iter().map(|slot| slot.counters.report(slot.stage.counters())))
+            .collect()
+    }
+
+    /// Those for which a packet has been dropped.
+    pub fn drop_reasons(&self) -> impl Iterator<Item = DropReason> {
+        let inputs = self.inputs.iter().map(|input| &input.counters);
+        let all = inputs.chain(self.slots.iter().map(|slot| &slot.counters));
+        all.flat_map(|counters| counters.drops.iter()).map(|(reason, _)| reason)
     }
 
     pub fn layout(&self) -> Vec<GraphNode> {

@@ -1,4 +1,4 @@
-//! What a role implements to put its own behaviour in a graph.
+//! What a role or a feature implements to put its own behaviour in a graph.
 
 use super::{Counters, DropReason, Observers, Outcome, Packet, State, Vector};
 
@@ -49,6 +49,20 @@ pub trait Node<S: State>: Send + 'static {
     /// The node has a [`flush`](Self::flush).
     const FLUSHES: bool = false;
     type Next: Edge;
+
+    /// The edge that a whole vector takes unseen and uncounted, while the node has nothing to do.
+    fn bypass(&self, _state: &S) -> Option<Self::Next> {
+        None
+    }
+
+    /// What the node counts of its own, by name. `segue show runtime` and the metrics show it.
+    fn counters(&self) -> Vec<(&'static str, u64)> {
+        Vec::new()
+    }
+
+    /// Called before and after each vector.
+    fn begin(&mut self, _state: &mut S) {}
+    fn end(&mut self, _state: &mut S) {}
 
     /// Called before the first packet of each vector, to start loading what they will need.
     fn prefetch(&self, _packets: &[Packet<S::Meta>], _state: &S) {}

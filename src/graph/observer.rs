@@ -27,8 +27,8 @@ impl<M> Default for Observers<M> {
 }
 
 impl<M> Observers<M> {
-    pub fn add(&mut self, name: &'static str, observer: impl Observer<M> + 'static) {
-        self.0.push((name, Box::new(observer)));
+    pub fn add(&mut self, name: &'static str, observer: Box<dyn Observer<M>>) {
+        self.0.push((name, observer));
     }
 
     pub fn remove(&mut self, name: &str) {

@@ -98,7 +98,7 @@ impl<M> Packet<M> {
     #[inline]
     pub fn copy_from(&mut self, bytes: &[u8]) -> Result<(), DropReason> {
         self.fill(|space| {
-            space.get_mut(..bytes.len()).ok_or(DropReason::FrameTooLong)?.copy_from_slice(bytes);
+            space.get_mut(..bytes.len()).ok_or(DropReason::FRAME_TOO_LONG)?.copy_from_slice(bytes);
             Ok(bytes.len())
         })
     }
@@ -106,7 +106,7 @@ impl<M> Packet<M> {
     /// Grows the packet at the front and returns all of it. The new bytes are stale: write each.
     #[inline]
     pub fn prepend(&mut self, len: usize) -> Result<&mut [u8], DropReason> {
-        let start = (self.0.start as usize).checked_sub(len).ok_or(DropReason::NoHeadroom)?;
+        let start = (self.0.start as usize).checked_sub(len).ok_or(DropReason::NO_HEADROOM)?;
         self.0.start = start as u32;
         Ok(self)
     }

@@ -1,8 +1,6 @@
 //! Running one node over a vector, and passing the packets on.
 
-use super::{
-    Counters, DropReason, Edge, Node, Observers, Outcome, Packet, State, VECTOR_SIZE, Vector,
-};
+use super::{Counters, Edge, Node, Observers, Outcome, Packet, State, VECTOR_SIZE, Vector};
 
 /// The most nodes in a graph: one bit of a mask each, and one for the pool.
 pub(super) const MAX_NODES: usize = 127;
@@ -73,7 +71,7 @@ impl<M: Default> Inboxes<M> {
 
 /// A node whose type is erased, so that the only indirect call is the one per vector.
 pub(super) trait Stage<S: State>: Send {
-    /// Processes `packets` and leaves it empty.
+    /// Processes `packets` and leaves it empty. False if they have bypassed the node.
     fn run(
         &mut self,
         packets: &mut Box<Vector<S::Meta>>,
@@ -81,7 +79,9 @@ pub(super) trait Stage<S: State>: Send {
         counters: &mut Counters,
         observers: &mut Observers<S::Meta>,
         state: &mut S,
-    );
+    ) -> bool;
+
+    fn counters(&self) -> Vec<(&'static str, u64)>;
 
     fn flush(&mut self, state: &mut S);
 
@@ -105,13 +105,18 @@ impl<S: State, N: Node<S>> Stage<S> for Wired<N> {
         counters: &mut Counters,
         observers: &mut Observers<S::Meta>,
         state: &mut S,
-    ) {
-        // An outcome is one byte: an edge's index, or DROPPED plus a reason's.
+    ) -> bool {
+        // An outcome is one byte: an edge's index, or DROPPED plus a reason's number.
         const DROPPED: u8 = 128;
-        const { assert!(N::Next::ALL.len() <= 128 && DropReason::ALL.len() <= 128) };
+        const { assert!(N::Next::ALL.len() <= 128) };
+        if let Some(edge) = self.node.bypass(state) {
+            inboxes.send_all(self.targets[edge.index()], packets);
+            return false;
+        }
         if !N::HEADERS_ONLY && state.has_incomplete() {
             packets.iter_mut().for_each(|packet| state.complete(packet));
         }
+        self.node.begin(state);
         self.node.prefetch(packets, state);
         let mut outcomes = [0; VECTOR_SIZE];
         let outcomes = &mut outcomes[..packets.len()];
@@ -125,14 +130,15 @@ impl<S: State, N: Node<S>> Stage<S> for Wired<N> {
             }
             outcomes[index] = match self.node.process(&mut vector[index], state) {
                 Ok(edge) => edge.index() as u8,
-                Err(reason) => DROPPED + reason as u8,
+                Err(reason) => DROPPED + counters.drops.count(reason),
             };
             index += 1;
         }
+        self.node.end(state);
         if !observers.is_empty() {
             for (packet, &mut outcome) in packets.iter_mut().zip(outcomes.iter_mut()) {
                 let outcome = match outcome.checked_sub(DROPPED) {
-                    Some(reason) => Outcome::Dropped(DropReason::ALL[usize::from(reason)]),
+                    Some(reason) => Outcome::Dropped(counters.drops.reason(reason)),
                     None if self.targets[usize::from(outcome)] == POOL => Outcome::Left,
                     None => Outcome::Took(N::Next::NAMES[usize::from(outcome)]),
                 };
@@ -144,17 +150,20 @@ impl<S: State, N: Node<S>> Stage<S> for Wired<N> {
         if let Some(&first @ ..DROPPED) = outcomes.first()
             && outcomes.iter().fold(0, |differences, outcome| differences | (outcome ^ first)) == 0
         {
-            return inboxes.send_all(self.targets[usize::from(first)], packets);
+            inboxes.send_all(self.targets[usize::from(first)], packets);
+            return true;
         }
         for (packet, &mut outcome) in packets.drain(..).zip(outcomes) {
             match outcome.checked_sub(DROPPED) {
                 None => inboxes.send(self.targets[usize::from(outcome)], packet),
-                Some(reason) => {
-                    counters.drops.count(DropReason::ALL[usize::from(reason)]);
-                    inboxes.send(POOL, packet);
-                }
+                Some(_) => inboxes.send(POOL, packet),
             }
         }
+        true
+    }
+
+    fn counters(&self) -> Vec<(&'static str, u64)> {
+        self.node.counters()
     }
 
     fn flush(&mut self, state: &mut S) {

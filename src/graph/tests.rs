@@ -25,7 +25,7 @@ impl Source<Lists> for Feed {
             lists.borrowed += 1;
             batch.push(|packet| {
                 *packet.meta_mut() = number;
-                if number == u16::MAX { Err(DropReason::FrameTooLong) } else { Ok(()) }
+                if number == u16::MAX { Err(DropReason::FRAME_TOO_LONG) } else { Ok(()) }
             });
         }
     }
@@ -44,7 +44,8 @@ impl Node<Lists> for Split {
     type Next = Way;
 
     fn process(&mut self, packet: &mut Packet<u16>, _: &mut Lists) -> Result<Way, DropReason> {
-        [Ok(Way::Detour), Ok(Way::Direct), Err(DropReason::NoRoute)][usize::from(packet.meta() % 3)]
+        [Ok(Way::Detour), Ok(Way::Direct), Err(DropReason::NO_ROUTE)]
+            [usize::from(packet.meta() % 3)]
     }
 }
 
@@ -124,10 +125,10 @@ fn a_source_of_nothing_but_drops_still_yields_after_one_vector() {
 #[test]
 fn a_packet_grows_only_into_its_headroom() {
     let mut packet = Packet::<()>::default();
-    assert_eq!(packet.copy_from(&[0; MAX_FRAME + 1]), Err(DropReason::FrameTooLong));
+    assert_eq!(packet.copy_from(&[0; MAX_FRAME + 1]), Err(DropReason::FRAME_TOO_LONG));
     packet.copy_from(&[7; MAX_FRAME]).unwrap();
     assert_eq!(packet.prepend(HEADROOM).unwrap().len(), HEADROOM + MAX_FRAME);
-    assert_eq!(packet.prepend(1), Err(DropReason::NoHeadroom));
+    assert_eq!(packet.prepend(1), Err(DropReason::NO_HEADROOM));
     packet.strip(usize::MAX);
     assert!(packet.is_empty());
 }

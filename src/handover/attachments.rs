@@ -87,3 +87,22 @@ macro_rules! attached {
 
 attached!(Fd, files);
 attached!(Blob, blobs);
+
+/// A value of a type that only its feature or service knows.
+#[derive(Serialize, Deserialize)]
+pub struct Sealed {
+    json: Blob,
+    files: Vec<Fd>,
+    blobs: Vec<Blob>,
+}
+
+impl Sealed {
+    pub fn new(value: &impl Serialize) -> io::Result<Self> {
+        let (json, Attachments { files, blobs }) = encode(value)?;
+        Ok(Self { json: Blob(Arc::new(json)), files, blobs })
+    }
+
+    pub fn open<T: DeserializeOwned>(self) -> io::Result<T> {
+        decode(&self.json.0, Attachments { files: self.files, blobs: self.blobs })
+    }
+}

@@ -15,7 +15,6 @@ use std::{
     time::Duration,
 };
 
-use rustix::event::{PollFd, PollFlags, poll};
 use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
@@ -64,20 +63,6 @@ impl Channel {
             writer.write_all(bytes)?;
         }
         writer.flush()
-    }
-
-    /// Waits for up to `time_limit` for a message to begin, without blocking the thread.
-    pub async fn expect<T: DeserializeOwned>(&self, time_limit: Duration) -> io::Result<T> {
-        let copy = self.0.try_clone()?;
-        let readable = tokio::task::spawn_blocking(move || {
-            let time_limit = time_limit.try_into().map_err(io::Error::other)?;
-            let wait = || poll(&mut [PollFd::new(&copy, PollFlags::IN)], Some(&time_limit));
-            io::Result::Ok(rustix::io::retry_on_intr(wait)?)
-        });
-        if readable.await?? == 0 {
-            return Err(ErrorKind::TimedOut.into());
-        }
-        self.receive()
     }
 
     pub fn receive<T: DeserializeOwned>(&self) -> io::Result<T> {

@@ -5,11 +5,9 @@
 
 mod attachments;
 mod channel;
-#[cfg(test)]
-mod tests;
 
 pub use self::{
-    attachments::{Blob, Fd},
+    attachments::{Blob, Fd, Sealed},
     channel::Channel,
 };
 

@@ -1,22 +1,19 @@
-//! What the forwarder learns from the kernel: interfaces, routes and neighbours. And what a
-//! gateway's BGP sessions need of it.
+//! The kernel's interfaces, sockets and netlink, behind safe types.
 
 pub mod ethtool;
-mod events;
+
 pub mod icmp;
 mod interface;
-mod mirror;
-pub(crate) mod netfilter;
-pub(crate) mod netlink;
+pub mod netlink;
 pub(crate) mod option;
 pub(crate) mod packet;
 pub mod process;
-mod routes;
+
 mod tap;
 pub mod tcp;
 
 pub use interface::{Interface, Kind, Watch};
-pub use mirror::Mirror;
+
 pub use tap::{Tap, index_of, listen};
 
 /// The first two numbers of the running kernel's version.

@@ -1,4 +1,4 @@
-//! What BGP needs of a TCP socket: its MD5 keys (RFC 2385), and copying an established connection
+//! What a routing protocol needs of a TCP socket: its MD5 keys (RFC 2385), and copying an established connection
 //! to a socket on another machine with `TCP_REPAIR`.
 #![allow(unsafe_code)]
 

@@ -14,6 +14,6 @@ impl Node<WorkerState> for DeadEnd {
     type Next = Done;
 
     fn process(&mut self, _: &mut Packet, _: &mut WorkerState) -> Result<Done, DropReason> {
-        Err(DropReason::ImpossibleEdge)
+        Err(DropReason::IMPOSSIBLE_EDGE)
     }
 }

@@ -36,7 +36,8 @@ fn decapsulate(packet: &mut Packet, state: &WorkerState) -> Result<Next, Problem
     };
     if payload.is_extension() {
         let upper = payload.seek(packet, |kind| kind == ipv6::FRAGMENT)?;
-        payload = upper.filter(|upper| !upper.is_extension()).ok_or(DropReason::NoSegmentsLeft)?;
+        payload =
+            upper.filter(|upper| !upper.is_extension()).ok_or(DropReason::NO_SEGMENTS_LEFT)?;
     }
     let inner = &packet[payload.offset..];
     let (len, routable) = match payload.kind {
@@ -50,14 +51,14 @@ fn decapsulate(packet: &mut Packet, state: &WorkerState) -> Result<Next, Problem
         _ => return Err(srv6::ends_here(payload)),
     };
     if !routable || !segue_api::is_routable(ip::source(inner)) {
-        return Err(DropReason::BadAddress.into());
+        return Err(DropReason::BAD_ADDRESS.into());
     }
     // A node whose `fabric` misses this locator would let its guests send here (RFC 8754, 5.1).
     if !state.settings.fabric.contains(ip::source(packet)) {
-        return Err(DropReason::SpoofedSource.into());
+        return Err(DropReason::SPOOFED_SOURCE.into());
     }
     if state.settings.fabric.contains(ip::destination(inner)) {
-        return Err(DropReason::FabricAddress.into());
+        return Err(DropReason::FABRIC_ADDRESS.into());
     }
     // Without an SRH, the tag came in the SID's argument.
     packet.meta_mut().tag = tag.unwrap_or(packet.meta().tag);

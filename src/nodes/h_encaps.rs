@@ -43,7 +43,7 @@ impl Node<WorkerState> for HEncaps {
 fn enclose_any(packet: &mut Packet, state: &WorkerState) -> Result<(), DropReason> {
     let &Meta { policy, tag, network, .. } = packet.meta();
     let own;
-    let (steering, tag, sids) = match policy.ok_or(DropReason::NoLocation)? {
+    let (steering, tag, sids) = match policy.ok_or(DropReason::NO_LOCATION)? {
         Policy::Static(index) => {
             let route = &state.routes[usize::from(index)];
             (route.steering, Tag::default(), &route.segments[..])

@@ -54,7 +54,7 @@ fn check_source(source: Ipv6Addr, packet: &Packet, state: &WorkerState) -> Resul
         Origin::Tunnel => !state.settings.fabric.contains(source),
         _ => !state.settings.fabric.contains(source) && !state.vm_prefixes.contains(source),
     };
-    if genuine { Ok(()) } else { Err(DropReason::SpoofedSource) }
+    if genuine { Ok(()) } else { Err(DropReason::SPOOFED_SOURCE) }
 }
 
 /// Keeps a packet to the guests' MTU. Uplinks have room for the headers of a move on top of that.

@@ -12,7 +12,7 @@ crate::edges! {
         Fabric,
         /// From a guest or from the outside.
         Edge,
-        /// From the outside, for this gateway's LISP locator.
+        /// From the outside, for one of this gateway's tunnel ends.
         Tunnel,
         /// From a guest, and not to be forwarded.
         LinkLocal,
@@ -87,12 +87,12 @@ fn sort(
             Ok(if routable { Next::Edge } else { Next::LinkLocal })
         }
         (Origin::Outside, true)
-            if state.mappings.rlocs.iter().any(|&own| own == ip::destination(packet)) =>
+            if state.settings.tunnel_ends.iter().any(|&own| own == ip::destination(packet)) =>
         {
             Ok(Next::Tunnel)
         }
         (Origin::Outside, true) => Ok(Next::Edge),
         (_, true) => Ok(Next::Fabric),
-        (_, false) => Err(DropReason::BadAddress),
+        (_, false) => Err(DropReason::BAD_ADDRESS),
     }
 }

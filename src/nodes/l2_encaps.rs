@@ -24,8 +24,9 @@ impl Node<WorkerState> for L2Encaps {
             let label = Flow::of(ethernet::ip_packet(header, payload)).label();
             ipv6::header_mut(packet)?.set_flow_label(label);
         }
-        let sids =
-            policy.ok_or(DropReason::NoLocation)?.sids(Argument { network, ..Argument::default() });
+        let sids = policy
+            .ok_or(DropReason::NO_LOCATION)?
+            .sids(Argument { network, ..Argument::default() });
         srv6::insert(packet, &sids, tag).map(|()| Done::Done)
     }
 }

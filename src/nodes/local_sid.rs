@@ -49,7 +49,7 @@ impl Node<WorkerState> for LocalSid {
 #[cold]
 fn why_not_ours(packet: &Packet, state: &WorkerState) -> DropReason {
     match state.settings.fabric.contains(ip::destination(packet)) {
-        true => DropReason::UnknownSid,
-        false => DropReason::FabricError,
+        true => DropReason::UNKNOWN_SID,
+        false => DropReason::FABRIC_ERROR,
     }
 }

@@ -3,7 +3,7 @@
 //! A packet from the fabric is steered again only by a location that is newer than the one in its
 //! tag. Tags therefore rise along any chain of relays, and the chain cannot loop.
 
-use segue_api::{GuestAddr, NetworkId};
+use segue_api::GuestAddr;
 
 use crate::{
     graph::{DropReason, Node},
@@ -26,8 +26,7 @@ crate::edges! {
         Fabric,
         /// Not for a VM that is known here, or for one that is reached through another site.
         Unknown,
-        /// For the end of a virtual router's pseudowire.
-        Wire,
+
     }
 }
 
@@ -56,13 +55,12 @@ impl Node<WorkerState> for Locate {
         let Some((key, entry)) = state.locations.find(GuestAddr { network: meta.network, ip })
         else {
             return match (state.settings.fabric.contains(ip), meta.origin) {
-                (false, _) if meta.network == NetworkId::ROUTERS => Ok(Next::Wire),
                 (false, _) => Ok(Next::Unknown),
                 (true, Origin::Guest | Origin::Outside | Origin::Tunnel) => {
-                    Err(DropReason::FabricAddress)
+                    Err(DropReason::FABRIC_ADDRESS)
                 }
                 (true, Origin::Fabric) if !state.settings.fabric.contains(ip::source(packet)) => {
-                    Err(DropReason::FabricAddress)
+                    Err(DropReason::FABRIC_ADDRESS)
                 }
                 (true, _) => Ok(Next::Fabric),
             };
@@ -102,21 +100,21 @@ impl Node<WorkerState> for Locate {
             if meta.tag.is_of_a_copy() {
                 // The next location after a move, if it is not here, is that of its abort.
                 if !resident && tag == meta.tag.next() {
-                    return Err(DropReason::Recalled);
+                    return Err(DropReason::RECALLED);
                 }
                 if let Some(port) = port.and_then(|port| state.ports.get_mut(port)) {
                     port.note_copy();
                 }
             }
             if !tag.is_newer_than(meta.tag) || (meta.stays && resident) {
-                let port = port.ok_or(DropReason::StaleLocation)?;
+                let port = port.ok_or(DropReason::STALE_LOCATION)?;
                 if meta.tag.is_newer_than(tag) {
                     state.ports.await_location(port);
                 }
                 return Ok(deliver(packet, port, state));
             }
             if presence == Presence::Elsewhere {
-                return Err(DropReason::StaleLocation);
+                return Err(DropReason::STALE_LOCATION);
             }
         }
         if has_reorder_buffer

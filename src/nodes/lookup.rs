@@ -66,9 +66,9 @@ fn resolve(packet: &mut Packet, lane: u8, state: &mut WorkerState) -> Result<Nex
 
 /// A gateway that hosts are turning away from says nothing, since its sender's next try will go through another.
 fn refuse(packet: &mut Packet, reason: DropReason, state: &mut WorkerState) -> DropReason {
-    let is_final = reason == DropReason::NoRoute
+    let is_final = reason == DropReason::NO_ROUTE
         && packet.meta().side == Side::Outside
         && state.grade() <= if state.is_backed { Grade::Open } else { Grade::Local }
-        && !state.mappings.rlocs.contains(&ip::source(packet));
+        && !state.settings.tunnel_ends.contains(&ip::source(packet));
     if is_final { state.reject(packet, Problem::Unreachable(reason)) } else { reason }
 }

@@ -5,7 +5,8 @@ mod dead_end;
 mod decap;
 mod dt;
 mod ethernet_input;
-mod flow_table;
+mod feature;
+mod frames;
 mod fw;
 mod fwp;
 mod h_encaps;
@@ -21,7 +22,7 @@ mod marker_echo;
 mod marker_return;
 mod pipeline;
 mod port_output;
-mod pseudowire;
+
 mod reorder_buffer;
 mod rewrite;
 mod sid_ping;
@@ -31,10 +32,12 @@ mod steer;
 mod t_insert;
 mod too_big;
 mod uplink_output;
-mod virtual_router;
-mod wire_input;
 
-pub use self::pipeline::{Pipeline, Unlocated};
+pub use self::{
+    feature::{FeatureNode, FeatureSource, WithState},
+    frames::take_offload,
+    pipeline::{Pipeline, Point, Unlocated},
+};
 use crate::graph::Node;
 
 /// The nodes and sources between which a packet is on its way from one worker to another.

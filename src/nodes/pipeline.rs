@@ -1,4 +1,4 @@
-//! The graph that hosts and gateways have in common.
+//! The graph that hosts and gateways have in common, and the points at which features add to it.
 
 use super::{
     bfw::{self, Bfw},
@@ -6,7 +6,7 @@ use super::{
     decap::{self, Decap},
     dt::Dt,
     ethernet_input::{self, EthernetInput},
-    flow_table::{self, FlowTable},
+    feature::{FeatureSource, Polled},
     fw::{self, Fw},
     fwp::{self, Fwp},
     h_encaps::HEncaps,
@@ -21,26 +21,22 @@ use super::{
     marker_echo::MarkerEcho,
     marker_return::{self, MarkerReturn},
     port_output::{self, PortOutput},
-    pseudowire::{self, Pseudowire},
     reorder_buffer::ReorderBuffer,
     rewrite::Rewrite,
     sid_ping::SidPing,
     sources::{
-        AttachmentInput, BarrierMarkers, EndMarkers, HandoffInput, IcmpErrors, NeighbourQueues,
-        PortInput, PortQueues, ReorderRelease, RouterQueue, SwitchCopies, SwitchQueues,
-        UplinkInput,
+        BarrierMarkers, EndMarkers, HandoffInput, IcmpErrors, NeighbourQueues, PortInput,
+        PortQueues, ReorderRelease, UplinkInput,
     },
     srh_remove::SrhRemove,
     steer::{self, Steer},
     t_insert::TInsert,
     uplink_output::UplinkOutput,
-    virtual_router::{self, VirtualRouter},
-    wire_input::{self, WireInput},
 };
 use crate::{
-    graph::{Builder, Done, Graph, Handle, Node, Target},
+    graph::{Builder, Done, Graph, Handle, Junction, Node, Position, Target},
     ip,
-    state::{Resume, Side, WorkerState},
+    state::{Feature, Features, Resume, Side, WorkerState},
 };
 
 crate::edges! {
@@ -53,54 +49,78 @@ crate::edges! {
     }
 }
 
-/// Adds a role's nodes at their place in the order, and returns the first.
-type Adder<'a, First> = &'a mut dyn FnMut(&mut Builder<WorkerState>) -> First;
+/// Where a feature's node can come in. Nodes at one point form a chain, in the order they were inserted.
+#[derive(Clone, Copy)]
+pub enum Point {
+    /// Whole frames from Ethernet ports. A frame that no node takes is dropped as `impossible-edge`.
+    PortFrame,
+    /// Packets from the outside for one of the gateway's tunnel ends. The same holds for them.
+    OutsideTunnel,
+    /// IP packets from guests on a host, and from the outside on a gateway, once `edge` has admitted them.
+    Ingress,
+    /// Packets for no VM that has a location here, before the role sends them out.
+    LookupMiss,
+    /// Packets on their way to a port here, before its queue.
+    PortEgress,
+}
 
-/// The SRv6 nodes, to which a role adds its own nodes and sources.
+/// The end of a point's chain, and its place in the order of the nodes.
+#[derive(Clone, Copy)]
+struct Chain {
+    end: Junction,
+    position: Position,
+}
+
+impl Chain {
+    /// Its position is after the nodes that have been added so far.
+    fn new(graph: &mut Builder<WorkerState>) -> Self {
+        Self { end: graph.junction(Target::DONE), position: graph.mark() }
+    }
+}
+
+/// The IP and SRv6 nodes, to which a role and its features add their own nodes and sources.
 pub struct Pipeline {
     pub builder: Builder<WorkerState>,
+    /// The nodes that a feature's edges may lead to.
     pub ingress_filter: Target,
+    pub locate: Target,
     pub steer: Target,
     pub lookup: Target,
-    /// Absent if the role ends no tunnel from the outside.
-    tunnel_end: Option<Target>,
-    dead_end: Target,
-    ethernet_input: Handle<ethernet_input::Next>,
-    ipv6_input: Handle<ip_input::Next>,
-    ipv4_input: Handle<ip_input::Next>,
-    local_sid: Target,
-    locate: Target,
-    wire_input: Target,
+    /// By [`Point`].
+    chains: [Chain; 5],
+    features: Features,
+    /// Where guests' packets go that are for their router.
+    link_local: Junction,
+    /// After the nodes at [`Point::LookupMiss`].
+    way_out: Position,
+    ethernet_input: Target,
     port_output: Target,
 }
 
 impl Pipeline {
-    /// `unlocated` gets the packets that are for no known VM.
+    /// `unlocated` gets the packets that are for no known VM, and that no feature takes.
     pub fn new(unlocated: impl Node<WorkerState, Next = Unlocated>) -> Self {
-        let (mut node, mut handle) = (Some(unlocated), None);
-        let mut pipeline = Self::around(&mut |_| None, &mut |graph| {
-            handle.insert(graph.add(node.take().expect("each adder is called once"))).input
-        });
-        let Self { builder, steer, lookup, .. } = &mut pipeline;
-        builder.wire(handle.expect("each adder is called"), |next| match next {
-            Unlocated::Steer => *steer,
-            Unlocated::Lookup => *lookup,
+        let mut pipeline = Self::base();
+        let Self { ref mut builder, steer, lookup, chains, way_out, .. } = pipeline;
+        let unlocated = builder.add_at(way_out, unlocated);
+        builder.divert(chains[Point::LookupMiss as usize].end, unlocated.input);
+        builder.wire(unlocated, |next| match next {
+            Unlocated::Steer => steer,
+            Unlocated::Lookup => lookup,
         });
         pipeline
     }
 
-    /// For a role that wires its nodes itself, and may end tunnels from the outside. Not generic,
-    /// so that the nodes are compiled once, in this crate.
-    pub fn around(
-        add_tunnel_end: Adder<'_, Option<Target>>,
-        add_unlocated: Adder<'_, Target>,
-    ) -> Self {
+    /// Not generic, so that the nodes are compiled once, in this crate.
+    fn base() -> Self {
         let mut graph = Builder::default();
         let ethernet_input = graph.add(EthernetInput);
         let ipv6_input = graph.add(Ipv6Input);
         let ipv4_input = graph.add(Ipv4Input);
-        let tunnel_end = add_tunnel_end(&mut graph);
+        let port_frame = Chain::new(&mut graph);
+        let outside_tunnel = Chain::new(&mut graph);
         let ingress_filter = graph.add(IngressFilter);
+        let ingress = Chain::new(&mut graph);
         let resume = graph.add(handoff::Resume);
         let local_sid = graph.add(LocalSid);
         let marker_barrier = graph.add(MarkerBarrier);
@@ -116,23 +136,43 @@ impl Pipeline {
         let marker_echo = graph.add(MarkerEcho);
         let marker_return = graph.add(MarkerReturn);
         let sid_ping = graph.add(SidPing);
-        let wire_input = graph.add(WireInput);
-        let pseudowire = graph.add(Pseudowire);
-        let virtual_router = graph.add(VirtualRouter);
-        let unlocated = add_unlocated(&mut graph);
+        let lookup_miss = Chain::new(&mut graph);
+        let way_out = graph.mark();
         let steer = graph.add(Steer);
         let t_insert = graph.add(TInsert);
         let h_encaps = graph.add(HEncaps);
         let l2_encaps = graph.add(L2Encaps);
         let lookup = graph.add(Lookup);
         let rewrite = graph.add(Rewrite);
+        let port_egress = Chain::new(&mut graph);
         // An end marker leaves only after the packets of its vector have reached their ports.
         let port_output = graph.add(PortOutput);
         let uplink_output = graph.add(UplinkOutput);
         let handoff = graph.add(Handoff);
         let dead_end = graph.add(DeadEnd);
 
-        graph.wire(ingress_filter, |Done::Done| locate.input);
+        // Only guests' packets take this edge, and a gateway has none.
+        let link_local = graph.junction(dead_end.input);
+        graph.divert(port_frame.end, dead_end.input);
+        graph.divert(outside_tunnel.end, dead_end.input);
+        graph.divert(ingress.end, locate.input);
+        graph.divert(port_egress.end, port_output.input);
+
+        graph.wire(ethernet_input, |next| match next {
+            ethernet_input::Next::Ipv6 => ipv6_input.input,
+            ethernet_input::Next::Ipv4 => ipv4_input.input,
+            ethernet_input::Next::Arp => link_local.input(),
+            ethernet_input::Next::Frame => port_frame.end.input(),
+        });
+        for input in [ipv6_input, ipv4_input] {
+            graph.wire(input, |next| match next {
+                ip_input::Next::Fabric => local_sid.input,
+                ip_input::Next::Edge => ingress_filter.input,
+                ip_input::Next::Tunnel => outside_tunnel.end.input(),
+                ip_input::Next::LinkLocal => link_local.input(),
+            });
+        }
+        graph.wire(ingress_filter, |Done::Done| ingress.end.input());
         graph.wire(resume, |next| match next {
             Resume::LocalSid => local_sid.input,
             Resume::Barrier => marker_barrier.input,
@@ -173,28 +213,13 @@ impl Pipeline {
             decap::Next::Ping => sid_ping.input,
         });
         graph.wire(locate, |next| match next {
-            locate::Next::Deliver => port_output.input,
+            locate::Next::Deliver => port_egress.end.input(),
             locate::Next::Steer => steer.input,
             locate::Next::HandOff => handoff.input,
             locate::Next::ReorderBuffer => reorder_buffer.input,
             locate::Next::Marker => marker_echo.input,
             locate::Next::Fabric => lookup.input,
-            locate::Next::Unknown => unlocated,
-            locate::Next::Wire => pseudowire.input,
-        });
-        graph.wire(wire_input, |next| match next {
-            wire_input::Next::Pseudowire => pseudowire.input,
-            wire_input::Next::Queued => Target::DONE,
-        });
-        graph.wire(pseudowire, |next| match next {
-            pseudowire::Next::Steer => steer.input,
-            pseudowire::Next::Router => virtual_router.input,
-            pseudowire::Next::Sent => Target::DONE,
-        });
-        graph.wire(virtual_router, |next| match next {
-            virtual_router::Next::Link => pseudowire.input,
-            virtual_router::Next::Guest => locate.input,
-            virtual_router::Next::FibAgent => Target::DONE,
+            locate::Next::Unknown => lookup_miss.end.input(),
         });
         graph.wire(marker_return, |next| match next {
             marker_return::Next::Opened => Target::DONE,
@@ -228,69 +253,80 @@ impl Pipeline {
         graph.source("icmp-errors", IcmpErrors, locate.input);
         graph.source(HandoffInput::NAME, HandoffInput, resume.input);
         graph.source("fabric-input", UplinkInput(Side::Fabric), ethernet_input.input);
-        graph.source("router-queue", RouterQueue, locate.input);
-        graph.source("attachment-input", AttachmentInput, wire_input.input);
+
         graph.source(BarrierMarkers::NAME, BarrierMarkers, handoff.input);
+
         Self {
             builder: graph,
-            ethernet_input,
-            ipv6_input,
-            ipv4_input,
-            local_sid: local_sid.input,
             ingress_filter: ingress_filter.input,
+            locate: locate.input,
             steer: steer.input,
             lookup: lookup.input,
-            tunnel_end,
-            dead_end: dead_end.input,
-            locate: locate.input,
-            wire_input: wire_input.input,
+            chains: [port_frame, outside_tunnel, ingress, lookup_miss, port_egress],
+            features: Features::default(),
+            link_local,
+            way_out,
+            ethernet_input: ethernet_input.input,
             port_output: port_output.input,
         }
     }
 
-    /// Completes the graph with VM ports. `link_local` adds the nodes that turn what a guest sends
-    /// to its router into the answer; it is told where answers go, and returns the first of them.
-    pub fn with_ports(
-        mut self,
+    /// Puts a node at the end of a point's chain. Returns it, to be wired, and the target for the packets
+    /// that it passes on.
+    pub fn insert<N: Node<WorkerState>>(
+        &mut self,
+        point: Point,
+        node: N,
+    ) -> (Handle<N::Next>, Target) {
+        let handle = self.add_beside(point, node);
+        let chain = &mut self.chains[point as usize];
+        let onwards = self.builder.divert(chain.end, handle.input);
+        chain.end = self.builder.junction(onwards);
+        (handle, chain.end.input())
+    }
+
+    /// The same for a node that passes on every packet that it does not drop.
+    pub fn filter(&mut self, point: Point, node: impl Node<WorkerState, Next = Done>) {
+        let (handle, onwards) = self.insert(point, node);
+        self.builder.wire(handle, |Done::Done| onwards);
+    }
+
+    /// Adds a node that only the feature's own edges lead to. It runs after those that are at `point`.
+    pub fn add_beside<N: Node<WorkerState>>(&mut self, point: Point, node: N) -> Handle<N::Next> {
+        self.builder.add_at(self.chains[point as usize].position, node)
+    }
+
+    /// Gives each worker a state of this type.
+    pub fn add_state<F: Feature + Default>(&mut self) {
+        self.features.get_mut::<F>();
+    }
+
+    pub fn add_source<S: FeatureSource>(&mut self, source: S, to: Target) {
+        self.builder.source(S::NAME, Polled(source), to);
+    }
+
+    /// Adds VM ports. `link_local` adds the nodes that turn what a guest sends to its router into the
+    /// answer; it is told where answers go, and returns the first of them.
+    pub fn add_ports(
+        &mut self,
         link_local: impl FnOnce(&mut Builder<WorkerState>, Target) -> Target,
-    ) -> Graph<WorkerState> {
-        let link_local = link_local(&mut self.builder, self.port_output);
-        let flow_table = self.builder.add(FlowTable);
-        self.builder.wire(flow_table, |next| match next {
-            flow_table::Next::Locate => self.locate,
-            flow_table::Next::Queued => Target::DONE,
-        });
+    ) {
+        let first = link_local(&mut self.builder, self.port_output);
+        self.builder.divert(self.link_local, first);
+        self.add_port_sources();
+    }
+
+    fn add_port_sources(&mut self) {
         self.builder.source("port-queues", PortQueues, self.steer);
-        self.builder.source("port-input", PortInput, self.ethernet_input.input);
-        self.builder.source("switch-copies", SwitchCopies, self.locate);
-        self.builder.source("switch-queues", SwitchQueues, flow_table.input);
-        self.build(link_local, flow_table.input)
+        self.builder.source("port-input", PortInput, self.ethernet_input);
     }
 
-    /// Completes the graph with an uplink to the outside.
-    pub fn with_outside(mut self) -> Graph<WorkerState> {
-        self.builder.source("outside-input", UplinkInput(Side::Outside), self.ethernet_input.input);
-        // Only guests' packets take these edges, and there are none.
-        let dead_end = self.dead_end;
-        self.build(dead_end, dead_end)
+    /// Adds an uplink to the outside.
+    pub fn add_outside(&mut self) {
+        self.builder.source("outside-input", UplinkInput(Side::Outside), self.ethernet_input);
     }
 
-    fn build(mut self, link_local: Target, flow_table: Target) -> Graph<WorkerState> {
-        self.builder.wire(self.ethernet_input, |next| match next {
-            ethernet_input::Next::Ipv6 => self.ipv6_input.input,
-            ethernet_input::Next::Ipv4 => self.ipv4_input.input,
-            ethernet_input::Next::Arp => link_local,
-            ethernet_input::Next::Switch => flow_table,
-            ethernet_input::Next::Wire => self.wire_input,
-        });
-        for input in [self.ipv6_input, self.ipv4_input] {
-            self.builder.wire(input, |next| match next {
-                ip_input::Next::Fabric => self.local_sid,
-                ip_input::Next::Edge => self.ingress_filter,
-                ip_input::Next::Tunnel => self.tunnel_end.unwrap_or(self.dead_end),
-                ip_input::Next::LinkLocal => link_local,
-            });
-        }
-        self.builder.build()
+    pub fn build(self) -> (Graph<WorkerState>, Features) {
+        (self.builder.build(), self.features)
     }
 }

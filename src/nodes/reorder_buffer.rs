@@ -21,7 +21,7 @@ impl Node<WorkerState> for ReorderBuffer {
     ) -> Result<Done, DropReason> {
         let (meta, ip) = (*packet.meta(), ip::destination(packet));
         let found = state.locations.find(GuestAddr { network: meta.network, ip });
-        let (key, _) = found.ok_or(DropReason::NoLocation)?;
+        let (key, _) = found.ok_or(DropReason::NO_LOCATION)?;
         let hold = |piece: &[u8]| state.reorder_buffers.hold(key, piece, state.millis);
         state.software_offload.finish(packet, 0, meta.offload, hold).map(|()| Done::Done)
     }

@@ -21,7 +21,7 @@ impl Node<WorkerState> for Rewrite {
         let &Meta { next_hop, offload, .. } = packet.meta();
         let uplink = &state.uplinks.get(next_hop.uplink)?.connection;
         if offload.longest(packet) > uplink.mtu {
-            return Err(DropReason::TooBig);
+            return Err(DropReason::TOO_BIG);
         }
         let header = ethernet::header(next_hop.mac, uplink.mac, packet);
         packet.prepend(header.len())?[..header.len()].copy_from_slice(&header);

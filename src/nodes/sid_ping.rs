@@ -30,7 +30,7 @@ impl Node<WorkerState> for SidPing {
 }
 
 fn answer(packet: &mut Packet, state: &WorkerState) -> Result<Done, Problem> {
-    let (kind, offset) = ip::upper_layer(packet).ok_or(DropReason::NoSegmentsLeft)?;
+    let (kind, offset) = ip::upper_layer(packet).ok_or(DropReason::NO_SEGMENTS_LEFT)?;
     let (header, message) = (ipv6::header(packet)?, &packet[offset..]);
     let (sender, sid) = (header.source(), header.destination());
     let sum = Sum::pseudo_header(ip::addresses(packet), ipv6::ICMP, message.len());

@@ -4,7 +4,7 @@ use segue_api::Function;
 
 use crate::{
     graph::Source,
-    state::{Batch, HoldLimits, Side, WorkerState},
+    state::{Batch, Side, WorkerState},
 };
 
 pub struct UplinkInput(pub Side);
@@ -25,7 +25,7 @@ impl Source<WorkerState> for PortInput {
     fn poll(&mut self, batch: &mut Batch<'_>, state: &mut WorkerState) {
         if state.ports.has_senders() && state.has_intake() {
             let budget = state.uplinks.room(Side::Fabric, state.millis).unwrap_or(usize::MAX);
-            state.ports.receive(batch, &mut state.deferred, &state.switching, budget, state.now);
+            state.ports.receive(batch, &mut state.deferred, &state.features, budget, state.now);
         }
     }
 
@@ -117,57 +117,6 @@ impl Source<WorkerState> for ReorderRelease {
                 &mut state.locations,
                 state.millis,
             );
-        }
-    }
-}
-
-/// How many frames may come out of a switch's or a router's queues now.
-fn room(state: &mut WorkerState) -> usize {
-    let room = state.uplinks.room(Side::Fabric, state.millis).unwrap_or(usize::MAX);
-    if state.workers.is_congested() { 0 } else { room }
-}
-
-pub struct SwitchCopies;
-
-impl Source<WorkerState> for SwitchCopies {
-    fn poll(&mut self, batch: &mut Batch<'_>, state: &mut WorkerState) {
-        if !state.switching.is_idle() {
-            let room = room(state);
-            state.switching.release_copies(batch, room, state.settings.tunnel_source);
-        }
-    }
-}
-
-pub struct SwitchQueues;
-
-impl Source<WorkerState> for SwitchQueues {
-    fn poll(&mut self, batch: &mut Batch<'_>, state: &mut WorkerState) {
-        if !state.switching.is_idle() {
-            let expiry_ms = state.ports.limits().expiry_ms.unwrap_or(HoldLimits::EXPIRY_MS);
-            let room = room(state);
-            state.switching.release_frames(batch, room, expiry_ms, state.millis);
-        }
-    }
-}
-
-pub struct RouterQueue;
-
-impl Source<WorkerState> for RouterQueue {
-    fn poll(&mut self, batch: &mut Batch<'_>, state: &mut WorkerState) {
-        if state.routing.held() > 0 {
-            let room = room(state);
-            state.routing.release(batch, room, state.settings.tunnel_source);
-        }
-    }
-}
-
-pub struct AttachmentInput;
-
-impl Source<WorkerState> for AttachmentInput {
-    fn poll(&mut self, batch: &mut Batch<'_>, state: &mut WorkerState) {
-        if state.routing.is_readable && state.routing.held() == 0 && state.has_intake() {
-            let room = room(state);
-            state.routing.receive(batch, room);
         }
     }
 }

@@ -32,7 +32,7 @@ fn remove(packet: &mut Packet, state: &WorkerState) -> Result<Done, Problem> {
         return Err(Problem::TimeExceeded);
     }
     if !ipv6::is_routable(srh.final_segment()) {
-        return Err(DropReason::BadAddress.into());
+        return Err(DropReason::BAD_ADDRESS.into());
     }
     let tag = srh.tag();
     let removed = srh.remove()?;

@@ -33,7 +33,7 @@ impl Node<WorkerState> for TInsert {
 
 #[inline(never)]
 fn insert_any(packet: &mut Packet, state: &WorkerState) -> Result<(), DropReason> {
-    match packet.meta().policy.ok_or(DropReason::NoLocation)? {
+    match packet.meta().policy.ok_or(DropReason::NO_LOCATION)? {
         Policy::Static(index) => {
             srv6::insert(packet, &state.routes[usize::from(index)].segments, Tag::default())
         }

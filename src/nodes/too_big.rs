@@ -28,12 +28,13 @@ pub(super) fn fit(packet: &mut Packet, state: &mut WorkerState) -> Result<(), Dr
 fn refuse(packet: &mut Packet, path_mtu: u16, state: &mut WorkerState) -> Result<(), DropReason> {
     let is_fabric = packet.meta().side == Side::Fabric;
     let source = ip::source(packet);
-    let is_ours = state.settings.fabric.contains(source) || state.mappings.rlocs.contains(&source);
+    let is_ours =
+        state.settings.fabric.contains(source) || state.settings.tunnel_ends.contains(&source);
     let start = match ip::upper_layer(packet) {
         _ if !is_ours => 0,
         Some((ip::IPV4 | ip::IPV6, inner)) if is_fabric => inner,
-        // An Ethernet frame or a LISP tunnel.
-        _ => return Err(DropReason::PathMtu),
+        // An Ethernet frame or a tunnel to the outside.
+        _ => return Err(DropReason::PATH_MTU),
     };
     // The sender leaves room for the headers of a move, or the next move would lose its packets.
     let headers = if is_fabric { Policy::MAX_OVERHEAD.max(start) } else { 0 };
@@ -59,5 +60,5 @@ fn refuse(packet: &mut Packet, path_mtu: u16, state: &mut WorkerState) -> Result
     }
     let least = if ip::is_ipv4(packet) { ipv4::MIN_MTU } else { ipv6::MIN_MTU as u16 };
     state.reject(packet, Problem::TooBig { mtu: mtu.max(least) });
-    Err(DropReason::PathMtu)
+    Err(DropReason::PATH_MTU)
 }

@@ -27,7 +27,10 @@ use crate::{
     },
     srv6::{Policy, Stop},
     state::{ProbeRequest, Settings},
-    worker::Workers,
+    worker::{
+        Workers,
+        commands::{SetPathMtu, SetProber},
+    },
 };
 
 const ICMP_HEADER_LEN: usize = 8;
@@ -46,7 +49,7 @@ pub fn start(workers: Workers, settings: &Settings) -> io::Result<()> {
     option::set(&socket, libc::IPPROTO_IPV6, libc::IPV6_FLOWINFO_SEND, &1)?;
 
     let (sender, requests) = crossbeam_channel::bounded(QUEUE_LEN);
-    workers.each(move |forwarder| forwarder.state.fib.path_mtus.prober = Some(sender));
+    workers.each(SetProber(sender));
     let needed = settings.mtu + Policy::MAX_OVERHEAD as u16;
     let prober = Prober {
         socket,
@@ -123,7 +126,7 @@ impl Prober {
             }
             Output::Mtu(sid, mtu) => {
                 let node = Stop::of(sid);
-                self.workers.each(move |it| it.state.fib.path_mtus.set(node, mtu));
+                self.workers.each(SetPathMtu(node, mtu));
                 let problem = mtu.map(|mtu| self.describe(mtu));
                 self.workers.problems().set("path", &format!("path to {}", prefix(node)), problem);
             }
@@ -139,8 +142,8 @@ impl Prober {
                 (mtu - Policy::MAX_OVERHEAD as u16).max(ipv6::MIN_MTU as u16)
             ),
             false => format!(
-                "the fabric carries only {mtu} bytes on this path, and a virtual switch, a virtual \
-                 router or a configured route sends longer packets"
+                "the fabric carries only {mtu} bytes on this path, and guests' Ethernet frames \
+                 or a configured route need more"
             ),
         };
         Problem::warning(

@@ -38,7 +38,7 @@ impl Tunnel {
         let (protocol, class) = match **packet {
             [0x40..0x50, class, ..] => (ip::IPV4, class),
             [high, low, ..] => (ip::IPV6, high << 4 | low >> 4),
-            _ => return Err(DropReason::Truncated),
+            _ => return Err(DropReason::TRUNCATED),
         };
         let label = match marker::token(packet) {
             Some(_) => ipv6::header(packet)?.flow_label(),

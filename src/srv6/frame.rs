@@ -1,4 +1,4 @@
-//! An Ethernet frame on its way to a VM of a switched network.
+//! An Ethernet frame on its way to a VM whose port carries whole frames.
 //!
 //! It is the payload of an IPv6 packet with Next Header 143 (RFC 8986, section 10.1), for the VM's
 //! port address. So it is located, held and relayed as any packet is. Steering inserts an SRH, which

@@ -173,7 +173,7 @@ impl Hold {
         memory: &mut HoldMemory,
     ) -> Result<(), DropReason> {
         if self.len >= self.limit {
-            return Err(DropReason::HoldFull);
+            return Err(DropReason::HOLD_FULL);
         }
         self.append(packet, now, memory)
     }
@@ -188,11 +188,11 @@ impl Hold {
     ) -> Result<(), DropReason> {
         let record_len = RECORD_HEADER_LEN + packet.len();
         if record_len > CHUNK_LEN {
-            return Err(DropReason::FrameTooLong);
+            return Err(DropReason::FRAME_TOO_LONG);
         }
         let chunk = match self.chunks.back_mut() {
             Some(chunk) if chunk.len() + record_len <= CHUNK_LEN => chunk,
-            _ => self.chunks.push_back_mut(memory.take().ok_or(DropReason::HoldMemory)?),
+            _ => self.chunks.push_back_mut(memory.take().ok_or(DropReason::HOLD_MEMORY)?),
         };
         chunk.extend_from_slice(&(u64::from(now.0) << 32 | packet.len() as u64).to_le_bytes());
         chunk.extend_from_slice(packet);
@@ -328,7 +328,7 @@ mod tests {
         let mut other = HoldMemory::shared(CHUNK_LEN, memory.used.clone());
         let (mut first, mut second) = (Hold::new(9), Hold::new(9));
         first.push(&[1], Millis(0), &mut memory).unwrap();
-        assert_eq!(second.push(&[2], Millis(0), &mut other), Err(DropReason::HoldMemory));
+        assert_eq!(second.push(&[2], Millis(0), &mut other), Err(DropReason::HOLD_MEMORY));
         first.pop(&mut memory);
         assert_eq!(second.push(&[2], Millis(0), &mut other), Ok(()));
     }
@@ -393,7 +393,7 @@ mod tests {
                 if let Some(len) = step {
                     let packet = vec![time as u8; len];
                     let pushed = hold.push(&packet, Millis(time), &mut memory);
-                    prop_assert_eq!(pushed.err(), (model.len() == 40).then_some(DropReason::HoldFull));
+                    prop_assert_eq!(pushed.err(), (model.len() == 40).then_some(DropReason::HOLD_FULL));
                     model.extend(pushed.map(|()| (packet, time)));
                 } else {
                     hold.pop(&mut memory);

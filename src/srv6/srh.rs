@@ -145,7 +145,7 @@ impl<'a> Progress<'a> {
         let after = at.next(packet)?;
         let len = after.offset - at.offset;
         let Some(&[_, _, routing_type, left, last_entry, ..]) = packet.get(at.offset..) else {
-            return Err(DropReason::BadExtensionHeader.into());
+            return Err(DropReason::BAD_EXTENSION_HEADER.into());
         };
         if left == 0 {
             let tag = Srh { packet, at, len }.tag();
@@ -165,7 +165,7 @@ impl<'a> Progress<'a> {
 
 fn erroneous(srh: Link, field: usize) -> Problem {
     let pointer = (srh.offset + field) as u16;
-    Problem::Parameter { reason: DropReason::BadSrh, code: ERRONEOUS_FIELD, pointer }
+    Problem::Parameter { reason: DropReason::BAD_SRH, code: ERRONEOUS_FIELD, pointer }
 }
 
 impl<'a> Srh<'a> {
@@ -173,7 +173,7 @@ impl<'a> Srh<'a> {
     pub fn find(packet: &'a mut [u8]) -> Result<Self, Problem> {
         match Progress::of(packet)? {
             Progress::OnTheWay(srh) => Ok(srh),
-            Progress::Arrived { .. } => Err(DropReason::NoSegmentsLeft.into()),
+            Progress::Arrived { .. } => Err(DropReason::NO_SEGMENTS_LEFT.into()),
         }
     }
 
@@ -230,7 +230,7 @@ impl<'a> Srh<'a> {
         let left = self.segments_left() - 1;
         let next = self.segment(left);
         if !ipv6::is_routable(next) {
-            return Err(DropReason::BadAddress);
+            return Err(DropReason::BAD_ADDRESS);
         }
         self.packet[self.at.offset + SEGMENTS_LEFT_AT] = left;
         ipv6::header_mut(self.packet)?.set_destination(next);
@@ -262,7 +262,7 @@ impl<'a> Srh<'a> {
 fn skip_options(packet: &[u8], mut at: Link) -> Result<Link, Problem> {
     for _ in 0..ipv6::MAX_EXTENSIONS {
         match at.kind {
-            ipv6::FRAGMENT => return Err(DropReason::FragmentedSrh.into()),
+            ipv6::FRAGMENT => return Err(DropReason::FRAGMENTED_SRH.into()),
             ipv6::HOP_BY_HOP => at = at.next(packet)?,
             ipv6::DESTINATION_OPTIONS => {
                 let next = at.next(packet)?;
@@ -272,7 +272,7 @@ fn skip_options(packet: &[u8], mut at: Link) -> Result<Link, Problem> {
             _ => return Ok(at),
         }
     }
-    Err(DropReason::BadExtensionHeader.into())
+    Err(DropReason::BAD_EXTENSION_HEADER.into())
 }
 
 /// No destination option is known here, so each must be one that may be skipped (RFC 8200, 4.2).
@@ -282,11 +282,11 @@ fn check_options(bytes: &[u8], mut offset: usize) -> Result<(), Problem> {
             [] => return Ok(()),
             [0, ..] => 1,
             [..0x40, len, ref data @ ..] if data.len() >= len.into() => 2 + usize::from(len),
-            [..0x40, ..] => return Err(DropReason::BadExtensionHeader.into()),
-            [0x40..0x80, ..] => return Err(DropReason::UnknownOption.into()),
+            [..0x40, ..] => return Err(DropReason::BAD_EXTENSION_HEADER.into()),
+            [0x40..0x80, ..] => return Err(DropReason::UNKNOWN_OPTION.into()),
             [0x80..=0xff, ..] => {
                 return Err(Problem::Parameter {
-                    reason: DropReason::UnknownOption,
+                    reason: DropReason::UNKNOWN_OPTION,
                     code: UNRECOGNISED_OPTION,
                     pointer: offset as u16,
                 });
@@ -299,7 +299,7 @@ fn check_options(bytes: &[u8], mut offset: usize) -> Result<(), Problem> {
 /// Traceroute ends on the answer to UDP (RFC 9259, section 3.2).
 #[cold]
 pub fn ends_here(payload: Link) -> Problem {
-    let (reason, pointer) = (DropReason::NoSegmentsLeft, payload.offset as u16);
+    let (reason, pointer) = (DropReason::NO_SEGMENTS_LEFT, payload.offset as u16);
     match payload.kind {
         ip::UDP => Problem::PortUnreachable,
         _ => Problem::Parameter { reason, code: SR_UPPER_LAYER, pointer },

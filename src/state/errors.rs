@@ -14,7 +14,6 @@ use crate::{
     ipv4,
     ipv6::{self, Link},
     srv6::{Millis, Srh},
-    xdp,
 };
 
 /// Each guest has one, and so have the fabric and the outside: none can use up another's errors.
@@ -96,7 +95,7 @@ fn build_ipv4(packet: &Packet, problem: Problem, settings: &Settings) -> Option<
                 icmpv4::DestUnreachableHeader::FragmentationNeeded { next_hop_mtu: mtu },
             ),
             Problem::Unreachable(reason) => Icmpv4Type::DestinationUnreachable(match reason {
-                DropReason::NoRoute => icmpv4::DestUnreachableHeader::Network,
+                DropReason::NO_ROUTE => icmpv4::DestUnreachableHeader::Network,
                 _ => icmpv4::DestUnreachableHeader::Host,
             }),
             _ => return None,
@@ -131,7 +130,7 @@ fn build_ipv6(packet: &Packet, problem: Problem, settings: &Settings) -> Option<
             Icmpv6Type::DestinationUnreachable(icmpv6::DestUnreachableCode::Port)
         }
         Problem::Unreachable(reason) => Icmpv6Type::DestinationUnreachable(match reason {
-            DropReason::NoRoute => icmpv6::DestUnreachableCode::NoRoute,
+            DropReason::NO_ROUTE => icmpv6::DestUnreachableCode::NoRoute,
             _ => icmpv6::DestUnreachableCode::Address,
         }),
         Problem::Parameter { code, pointer, .. } => Icmpv6Type::Unknown {
@@ -144,8 +143,8 @@ fn build_ipv6(packet: &Packet, problem: Problem, settings: &Settings) -> Option<
         return None;
     }
 
-    let mut copy: ArrayVec<u8, { xdp::MAX_MTU }> =
-        packet[..packet.len().min(xdp::MAX_MTU)].try_into().ok()?;
+    let mut copy: ArrayVec<u8, { crate::ethernet::MAX_MTU }> =
+        packet[..packet.len().min(crate::ethernet::MAX_MTU)].try_into().ok()?;
     // A sender beyond the fabric did not write the SRH, and must recognise the packet it sent.
     let start = if packet.meta().origin == Origin::Fabric && !settings.fabric.contains(sender) {
         match Srh::find(&mut copy) {

@@ -11,8 +11,8 @@ use segue_api::{Mac, report::WaitReport};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Batch, Path, PathListId, PathMtus, PrefixTable, ProbeRequest, RouteChanges, Routes, Side,
-    UplinkId, Uplinks, Via, learned::Learned, routes::Summary,
+    Batch, NextHop, Path, PathListId, PathMtus, PrefixTable, ProbeRequest, RouteChanges, Routes,
+    Side, UplinkId, Uplinks, Via, learned::Learned, routes::Summary,
 };
 use crate::{
     gateway_probe::Grade,
@@ -34,12 +34,6 @@ const CACHE_BITS: u32 = 12;
 pub struct Neighbour {
     pub uplink: UplinkId,
     pub ip: Ipv6Addr,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct NextHop {
-    pub uplink: UplinkId,
-    pub mac: Mac,
 }
 
 pub enum Resolution {
@@ -267,7 +261,7 @@ impl Fib {
         lane: u8,
         now: Millis,
     ) -> Result<Resolution, DropReason> {
-        let neighbour = self.choose(side, destination, lane).ok_or(DropReason::NoRoute)?;
+        let neighbour = self.choose(side, destination, lane).ok_or(DropReason::NO_ROUTE)?;
         if let Some(queue) = self.waiting.iter().position(|other| other.neighbour == neighbour) {
             return Ok(Resolution::Waiting(queue));
         }
@@ -280,7 +274,7 @@ impl Fib {
         }
         let class = 2 * side as usize + usize::from(neighbour.ip == destination);
         if self.waiting.iter().filter(|other| other.class == class).count() == MAX_UNRESOLVED {
-            return Err(DropReason::NoNeighbour);
+            return Err(DropReason::NO_NEIGHBOUR);
         }
         // A request that finds the channel full is repeated by `release`.
         let _ = self.resolver.try_send(neighbour);
@@ -292,7 +286,7 @@ impl Fib {
     /// Keeps a copy of `packet` in the queue that has just been named for it.
     pub fn wait(&mut self, queue: usize, packet: &[u8], now: Millis) -> Result<(), DropReason> {
         let Waiting { class, packets, .. } = &mut self.waiting[queue];
-        packets.push(packet, now, &mut self.memory[*class]).or(Err(DropReason::NoNeighbour))
+        packets.push(packet, now, &mut self.memory[*class]).or(Err(DropReason::NO_NEIGHBOUR))
     }
 
     /// Pushes the packets whose neighbour is now known, and drops those that waited too long.
@@ -309,7 +303,7 @@ impl Fib {
             {
                 match mac {
                     _ if now.since(since) > MAX_WAIT_MS => {
-                        batch.discard(bytes, DropReason::NoNeighbour)
+                        batch.discard(bytes, DropReason::NO_NEIGHBOUR)
                     }
                     Some(&mac) if room > 0 => batch.push(|packet| {
                         room -= 1;

@@ -6,11 +6,11 @@
 mod absences;
 mod bucket;
 mod errors;
+mod features;
 mod fib;
 mod learned;
 mod locations;
-mod mappings;
-mod meta;
+
 mod path_mtu;
 mod port;
 mod ports;
@@ -18,7 +18,7 @@ mod prefixes;
 mod queue_barrier;
 mod reorder_buffers;
 mod routes;
-mod senders;
+
 mod snapshot;
 mod table;
 mod uplink;
@@ -31,42 +31,40 @@ use std::{
 
 use segue_api::{Function, GuestAddr, Locator, NetworkPrefix, channel::Tag};
 
+use crate::ethernet;
+
 pub use self::{
     absences::Absences,
     bucket::Bucket,
     errors::Errors,
-    fib::{Fib, Neighbour, NextHop, Resolution},
+    features::{Feature, Features},
+    fib::{Fib, Neighbour, Resolution},
     learned::Via,
     locations::{Entry, Locations, Presence},
-    mappings::{Detour, Mappings, News, Note, Way},
-    meta::{Meta, Origin, Resume},
     path_mtu::{PathMtus, ProbeRequest},
     port::{HoldCounts, Port, ROUTER_ADDRESS, ROUTER_IPV4, ROUTER_MAC, WhenDown},
-    ports::{HoldLimits, PortId, Ports},
+    ports::{HoldLimits, Ports, TooManyPorts},
     prefixes::PrefixTable,
     queue_barrier::QueueBarrier,
     reorder_buffers::ReorderBuffers,
     routes::{Path, PathList, PathListId, PathLists, RouteChanges, Routes},
-    senders::Claim,
     snapshot::QueueSnapshot,
-    uplink::{Arrivals, Connection, NicId, Side, Uplink, UplinkId, Uplinks, Wire},
-    workers::{MAX_WORKERS, WorkerGroup, WorkerId},
+    uplink::{Arrivals, Connection, NicId, Uplink, Uplinks, Wire},
+    workers::{MAX_WORKERS, WorkerGroup},
+};
+pub use crate::meta::{
+    Batch, Meta, NextHop, Origin, Packet, PortId, Resume, Side, UplinkId, WorkerId,
 };
 use crate::{
     gateway_probe::{GatewayState, Grade},
     graph::{self, DropReason},
     ip::{Prefixes, Problem},
     offload::SoftwareOffload,
-    routers::Routing,
-    srv6::{Millis, Policy, StaticRoute, Steering, frame},
-    switch::Switching,
-    vhost::DeferredCopies,
+    srv6::{Millis, Policy, StaticRoute, Steering},
+    virtio::DeferredCopies,
 };
 
-pub type Packet = graph::Packet<Meta>;
-pub type Batch<'a> = graph::Batch<'a, Meta>;
-
-/// What does not change while a forwarder runs.
+/// What seldom changes while a forwarder runs.
 #[derive(Clone)]
 pub struct Settings {
     pub locator: Locator,
@@ -77,6 +75,8 @@ pub struct Settings {
     pub ipv4_address: Option<Ipv4Addr>,
     /// The source of encapsulated packets.
     pub tunnel_source: Ipv6Addr,
+    /// A gateway's addresses on the outside at which a feature ends tunnels from other sites.
+    pub tunnel_ends: Vec<Ipv6Addr>,
     /// The guests' MTU.
     pub mtu: u16,
     /// Packets from the fabric arrive by more than one queue.
@@ -115,9 +115,7 @@ pub struct WorkerState {
     pub deferred: DeferredCopies,
     pub uplinks: Uplinks,
     pub fib: Fib,
-    pub mappings: Mappings,
-    pub switching: Switching,
-    pub routing: Routing,
+    pub features: Features,
     pub errors: Errors,
     pub software_offload: SoftwareOffload,
     pub workers: WorkerGroup,
@@ -161,7 +159,6 @@ impl WorkerState {
     pub fn new(settings: Settings, uplinks: Uplinks, fib: Fib, workers: WorkerGroup) -> Self {
         let now = Instant::now();
         Self {
-            switching: Switching::default(),
             reorder_buffers: ReorderBuffers::new(workers.me, settings.markers),
             settings,
             steering: Steering::default(),
@@ -173,8 +170,7 @@ impl WorkerState {
             deferred: DeferredCopies::default(),
             uplinks,
             fib,
-            mappings: Mappings::default(),
-            routing: Routing::default(),
+            features: Features::default(),
             errors: Errors::default(),
             software_offload: SoftwareOffload::default(),
             workers,
@@ -191,14 +187,6 @@ impl WorkerState {
         }
     }
 
-    /// Says what an uplink's interface is now.
-    pub fn connect(&mut self, id: UplinkId, connection: Connection) {
-        self.uplinks.connect(id, connection);
-        let fabric = self.uplinks.iter().filter(|uplink| uplink.side == Side::Fabric);
-        let mtu = fabric.map(|uplink| uplink.connection.mtu).min().unwrap_or_default();
-        self.switching.set_max_frame(mtu.saturating_sub(frame::OVERHEAD));
-    }
-
     pub fn set_time(&mut self, now: Instant) {
         self.now = now;
         self.millis = Millis(now.duration_since(self.epoch).as_millis() as u32);
@@ -210,15 +198,31 @@ impl WorkerState {
         !self.halted && !self.workers.is_congested()
     }
 
+    /// How many packets may come out of a feature's queues now, on their way to guests or the fabric.
+    pub fn room_to_release(&mut self) -> usize {
+        let room = self.uplinks.room(Side::Fabric, self.millis).unwrap_or(usize::MAX);
+        if self.workers.is_congested() { 0 } else { room }
+    }
+
+    /// Lends a feature's state to `work`, together with the rest.
+    #[inline]
+    pub fn with_feature<F: Feature + Default, R>(
+        &mut self,
+        work: impl FnOnce(&mut F, &mut Self) -> R,
+    ) -> R {
+        let mut own = self.features.take::<F>();
+        let result = work(&mut own, self);
+        self.features.put(own);
+        result
+    }
+
     /// The packets in every queue.
     pub fn held(&self) -> usize {
         self.ports.held()
             + self.fib.held()
             + self.reorder_buffers.held()
             + self.queue_barrier.held()
-            + self.mappings.held()
-            + self.switching.held()
-            + self.routing.held()
+            + self.features.iter().map(Feature::held).sum::<usize>()
     }
 
     /// The configured route to `address`.
@@ -281,9 +285,7 @@ impl WorkerState {
         } else if !may_wait
             || self.queue_barrier.held() > 0
             || !self.errors.is_empty()
-            || self.switching.has_work()
-            || self.routing.is_readable
-            || self.routing.held() > 0
+            || self.features.iter().any(|feature| feature.has_work() || feature.has_input())
         {
             Some(Duration::ZERO)
         } else if self.ports.is_pacing() {
@@ -291,5 +293,13 @@ impl WorkerState {
         } else {
             (self.held() > 0 || self.ports.has_recalls()).then_some(Self::EXPIRY_CHECK)
         }
+    }
+}
+
+impl Settings {
+    /// By how much the uplinks are too small for a guest's frame with one VLAN tag, if the longest that
+    /// they carry is `max_frame`.
+    pub fn shortfall(&self, max_frame: usize) -> usize {
+        (usize::from(self.mtu) + ethernet::HEADER_LEN + ethernet::TAG_LEN).saturating_sub(max_frame)
     }
 }

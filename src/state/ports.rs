@@ -13,13 +13,14 @@ use std::{
 
 use segue_api::{Name, Network, Vm, report::PortReport};
 
-use super::{Batch, Locations, Meta, Origin, Packet, Port, WorkerGroup, WorkerId};
+use super::{
+    Batch, Features, Locations, Meta, Origin, Packet, Port, PortId, WorkerGroup, WorkerId,
+};
 use crate::{
     graph::DropReason,
     offload::{Offload, SoftwareOffload},
     srv6::{HoldMemory, Millis},
-    switch::Switching,
-    vhost::DeferredCopies,
+    virtio::DeferredCopies,
 };
 
 const MAX_PORTS: usize = 4096;
@@ -30,9 +31,6 @@ const TURN: usize = 64;
 const YIELD: Duration = Duration::from_micros(50);
 /// How long a silent guest is still polled.
 const LINGER: Duration = Duration::from_micros(50);
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct PortId(pub u16);
 
 #[derive(Clone, Copy, Debug)]
 pub struct HoldLimits {
@@ -233,7 +231,7 @@ impl Ports {
         &mut self,
         batch: &mut Batch<'_>,
         deferred: &mut DeferredCopies,
-        switching: &Switching,
+        features: &Features,
         mut budget: usize,
         now: Instant,
     ) {
@@ -248,11 +246,11 @@ impl Ports {
                 continue;
             }
             let Some(port) = slot(&mut self.slots, id) else { continue };
-            if port.is_switched && !switching.takes(port.network.id) {
+            if port.is_ethernet && !features.iter().all(|it| it.takes_frames(port.network.id)) {
                 self.polled.push_back(id);
                 continue;
             }
-            let origin = if port.is_switched { Origin::Switched } else { Origin::Guest };
+            let origin = if port.is_ethernet { Origin::Frame } else { Origin::Guest };
             let (network, room, lent) = (port.network.id, batch.room(), deferred.count());
             let received = port.device.receive(batch, deferred, limit, |meta| {
                 (meta.origin, meta.framed) = (origin, true);
@@ -316,7 +314,7 @@ impl Ports {
         now: &(Instant, Millis),
     ) -> Result<(), DropReason> {
         let id = packet.meta().port;
-        let port = slot(&mut self.slots, id).ok_or(DropReason::NoLocation)?;
+        let port = slot(&mut self.slots, id).ok_or(DropReason::NO_LOCATION)?;
         let was_flushed = port.device.is_flushed();
         let (tail, offload) = (deferred.tail(packet), packet.meta().offload);
         if offload != Offload::None && !self.receive_offloads {
@@ -375,7 +373,7 @@ impl Ports {
         id: PortId,
         send: impl FnOnce(&mut Port, &mut HoldMemory) -> Result<(), DropReason>,
     ) -> Result<(), DropReason> {
-        let port = slot(&mut self.slots, id).ok_or(DropReason::NoLocation)?;
+        let port = slot(&mut self.slots, id).ok_or(DropReason::NO_LOCATION)?;
         let (was_empty, was_flushed) = (port.queue.is_empty(), port.device.is_flushed());
         let outcome = send(port, &mut self.memory);
         if was_empty && !port.queue.is_empty() {

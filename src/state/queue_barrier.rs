@@ -49,9 +49,9 @@ impl QueueBarrier {
     }
 
     pub fn park(&mut self, packet: &Packet, now: Millis) -> Result<(), DropReason> {
-        let bytes = packet[..].try_into().or(Err(DropReason::FrameTooLong))?;
+        let bytes = packet[..].try_into().or(Err(DropReason::FRAME_TOO_LONG))?;
         if self.markers.len() == MAX_MARKERS {
-            return Err(DropReason::HoldFull);
+            return Err(DropReason::HOLD_FULL);
         }
         let (meta, emptied) = (*packet.meta(), self.emptied);
         self.markers.push_back(WaitingMarker { bytes, meta, since: now, emptied });

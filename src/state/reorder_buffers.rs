@@ -117,7 +117,7 @@ impl ReorderBuffers {
         packet: &[u8],
         now: Millis,
     ) -> Result<(), DropReason> {
-        let buffer = self.buffers.get_mut(&address).ok_or(DropReason::NoLocation)?;
+        let buffer = self.buffers.get_mut(&address).ok_or(DropReason::NO_LOCATION)?;
         buffer.packets.push(packet, now, &mut self.memory)?;
         if buffer.packets.len() == 1 {
             self.in_use.push(address);
@@ -141,7 +141,7 @@ impl ReorderBuffers {
                 return Ok(());
             }
         }
-        Err(DropReason::StrayMarker)
+        Err(DropReason::STRAY_MARKER)
     }
 
     #[inline]

@@ -3,11 +3,14 @@
 //! Ports' queues may be large, so they are copied in rounds while the worker goes on. Only the last
 //! round, which has everything else, needs it halted.
 
+use std::io;
+
+use anyhow::Context;
 use segue_api::Name;
 use serde::{Deserialize, Serialize};
 
-use super::{Neighbour, WorkerState, port::SavedPort};
-use crate::{srv6::Excerpt, switch};
+use super::{Feature, Neighbour, WorkerState, port::SavedPort};
+use crate::{handover::Sealed, srv6::Excerpt};
 
 #[derive(Serialize, Deserialize)]
 pub struct QueueSnapshot {
@@ -20,11 +23,7 @@ struct Rest {
     ports: Vec<(Name, SavedPort)>,
     /// The packets that wait for each neighbour, and the class of their queue.
     waiting: Vec<(Neighbour, usize, Excerpt)>,
-    /// And those that wait for the mapping of each address.
-    unmapped: Vec<(std::net::Ipv6Addr, Excerpt)>,
-    /// And the tunnels that wait for their sources'.
-    unchecked: Vec<(super::Claim, Excerpt)>,
-    clones: Vec<switch::SavedState>,
+    features: Vec<(String, Sealed)>,
     /// For each uplink, the frames that the kernel has yet to send.
     in_flight: Vec<Vec<u64>>,
 }
@@ -52,8 +51,7 @@ impl WorkerState {
             && self.queue_barrier.held() == 0
             && self.errors.is_empty()
             && self.workers.is_idle()
-            && !self.switching.has_work()
-            && self.routing.held() == 0
+            && !self.features.iter().any(Feature::has_work)
     }
 
     /// What has been queued since the last round, up to about `budget` bytes.
@@ -61,16 +59,18 @@ impl WorkerState {
         QueueSnapshot { queues: self.ports.excerpts(is_first, budget, self.millis), rest: None }
     }
 
-    pub fn last_snapshot(&mut self) -> QueueSnapshot {
+    pub fn last_snapshot(&mut self) -> io::Result<QueueSnapshot> {
+        let mut features = Vec::new();
+        for feature in self.features.iter_mut() {
+            features.extend(feature.save(self.millis)?.map(|saved| (feature.name().into(), saved)));
+        }
         let rest = Rest {
             ports: self.ports.iter().map(|(_, it)| (it.vm.name.clone(), it.save())).collect(),
             waiting: self.fib.excerpts(self.millis),
-            unmapped: self.mappings.excerpts(self.millis),
-            unchecked: self.mappings.senders.excerpts(self.millis),
-            clones: self.switching.save(self.millis),
+            features,
             in_flight: self.uplinks.wires().map(|wire| wire.in_flight()).collect(),
         };
-        QueueSnapshot { rest: Some(rest), ..self.snapshot_round(false, usize::MAX) }
+        Ok(QueueSnapshot { rest: Some(rest), ..self.snapshot_round(false, usize::MAX) })
     }
 
     /// Touches neither guests nor uplinks.
@@ -82,20 +82,19 @@ impl WorkerState {
         for (vm, excerpt) in queues {
             self.ports.catch_up(&vm, &excerpt, self.millis)?;
         }
-        let Some(Rest { ports, waiting, unmapped, unchecked, clones, in_flight }) = rest else {
+        let Some(Rest { ports, waiting, features, in_flight }) = rest else {
             return Ok(());
         };
         ports.into_iter().for_each(|(vm, saved)| self.ports.restore(&vm, saved));
         for (neighbour, class, excerpt) in waiting {
             self.fib.catch_up(neighbour, class, &excerpt, self.millis)?;
         }
-        for (address, excerpt) in unmapped {
-            self.mappings.catch_up(address, &excerpt, self.millis)?;
+        for (name, saved) in features {
+            let feature = self.features.iter_mut().find(|feature| feature.name() == name);
+            feature
+                .with_context(|| format!("this program lacks the feature {name}"))?
+                .restore(saved, self.millis)?;
         }
-        for (claim, excerpt) in unchecked {
-            self.mappings.senders.catch_up(claim, &excerpt, self.millis)?;
-        }
-        clones.into_iter().try_for_each(|clone| self.switching.restore(clone, self.millis))?;
         self.uplinks.wires().zip(in_flight).for_each(|(wire, frames)| wire.set_in_flight(&frames));
         self.restored = self.held() as u64;
         Ok(())

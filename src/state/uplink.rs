@@ -2,24 +2,17 @@
 //! carry them. A bond has several NICs, and several VLANs may share one.
 
 use segue_api::{Mac, report::UplinkReport};
-use serde::{Deserialize, Serialize};
 
-use super::{Batch, Origin};
-use crate::{ethernet, graph::DropReason, handover::Fd, srv6::Millis};
+use super::{Batch, Origin, Side, UplinkId};
+use crate::{
+    ethernet,
+    graph::DropReason,
+    handover::Fd,
+    srv6::{Millis, frame},
+};
 
 /// A NIC that has had no room for this long is not waited for.
 const STALL_MS: u32 = 100;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub enum Side {
-    #[default]
-    Fabric,
-    Outside,
-}
-
-impl Side {
-    pub const BOTH: [Self; 2] = [Self::Fabric, Self::Outside];
-}
 
 /// Something that carries Ethernet frames.
 pub trait Wire: Send {
@@ -99,15 +92,12 @@ impl Arrivals<'_, '_> {
             match (found, vlan) {
                 (Some(_), Some(_)) => ethernet::remove_tag(packet),
                 (Some(_), None) => {}
-                (None, _) => return Err(DropReason::NotIp),
+                (None, _) => return Err(DropReason::NOT_IP),
             }
             Ok(())
         });
     }
 }
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct UplinkId(pub u8);
 
 /// The kernel's index of a NIC.
 pub type NicId = u32;
@@ -127,7 +117,7 @@ pub struct Uplink {
     pub name: String,
     pub side: Side,
     pub connection: Connection,
-    /// Frames for these are taken too. They are those of a gateway's BGP sessions.
+    /// Frames for these are taken too. A feature has asked for them.
     pub other_macs: Vec<Mac>,
     pub received: u64,
     pub sent: u64,
@@ -153,6 +143,7 @@ pub struct Uplinks {
     turns: [usize; 2],
     /// The wires have changed since the worker last asked for their descriptors.
     has_new_wires: bool,
+    max_frame: usize,
 }
 
 impl Uplinks {
@@ -168,7 +159,7 @@ impl Uplinks {
             senders: Vec::new(),
         };
         let all = uplinks.into_iter().map(uplink).collect();
-        Self { all, nics: Vec::new(), turns: [0; 2], has_new_wires: false }
+        Self { all, nics: Vec::new(), turns: [0; 2], has_new_wires: false, max_frame: 0 }
     }
 
     pub fn open(&mut self, id: NicId, wire: Box<dyn Wire>) {
@@ -193,9 +184,19 @@ impl Uplinks {
         Some(wire)
     }
 
-    pub(super) fn connect(&mut self, id: UplinkId, connection: Connection) {
+    /// Says what an uplink's interface is now.
+    pub fn connect(&mut self, id: UplinkId, connection: Connection) {
         self.all[usize::from(id.0)].connection = connection;
+        let fabric = self.all.iter().filter(|uplink| uplink.side == Side::Fabric);
+        let mtu = fabric.map(|uplink| uplink.connection.mtu).min().unwrap_or_default();
+        self.max_frame = mtu.saturating_sub(frame::OVERHEAD);
         self.rewire();
+    }
+
+    /// The longest Ethernet frame of a guest that crosses the fabric, even during a move.
+    #[inline]
+    pub fn max_frame(&self) -> usize {
+        self.max_frame
     }
 
     fn rewire(&mut self) {
@@ -228,7 +229,7 @@ impl Uplinks {
 
     #[inline]
     pub fn get(&mut self, id: UplinkId) -> Result<&mut Uplink, DropReason> {
-        self.all.get_mut(usize::from(id.0)).ok_or(DropReason::NoRoute)
+        self.all.get_mut(usize::from(id.0)).ok_or(DropReason::NO_ROUTE)
     }
 
     /// An uplink, and the wire for a flow. `lane` is asked only where there is a choice.
@@ -238,9 +239,9 @@ impl Uplinks {
         id: UplinkId,
         lane: impl FnOnce(Side) -> u8,
     ) -> Result<(&mut Uplink, &mut dyn Wire), DropReason> {
-        let uplink = self.all.get_mut(usize::from(id.0)).ok_or(DropReason::NoRoute)?;
+        let uplink = self.all.get_mut(usize::from(id.0)).ok_or(DropReason::NO_ROUTE)?;
         let position = match uplink.senders[..] {
-            [] => return Err(DropReason::UplinkDown),
+            [] => return Err(DropReason::UPLINK_DOWN),
             [only] => only,
             ref several => several[member_of(lane(uplink.side), several.len())],
         };

@@ -15,23 +15,11 @@ use std::{
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 use rustix::event::{EventfdFlags, eventfd};
-use serde::{Deserialize, Serialize};
 
-use super::{Batch, Meta, Packet, PortId};
+use super::{Batch, Meta, Packet, WorkerId};
 
 pub const MAX_WORKERS: usize = 32;
 const INBOX_BATCHES: usize = 16;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct WorkerId(pub u8);
-
-impl PortId {
-    /// The worker that delivers to this port, of `count` workers.
-    #[inline]
-    pub fn home(self, count: usize) -> WorkerId {
-        WorkerId(if count == 1 { 0 } else { (usize::from(self.0) % count) as u8 })
-    }
-}
 
 #[derive(Default)]
 struct HandoffBatch {

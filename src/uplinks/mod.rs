@@ -15,13 +15,15 @@ use std::{
 use anyhow::Context;
 use ipnet::Ipv6Net;
 use segue_api::report::{Problem, UplinkReport};
-use tokio::sync::Notify;
 
 use self::{findings::Evidence, stack::Stack};
 use crate::{
     kernel::{self, Interface, ethtool},
     state::{Connection, NicId, Side, UplinkId},
-    worker::Workers,
+    worker::{
+        Workers,
+        commands::{CloseNic, Connect, OpenNic, SetSeveralQueues},
+    },
     xdp::{self, Attachment, Nic, Taken, XdpWire},
 };
 
@@ -58,8 +60,8 @@ pub struct Supervisor {
     interfaces: Vec<Interface>,
     /// Another process may be using the NICs, so they must stay as they are.
     pub is_paused: bool,
-    /// Told when an uplink's index, MAC, MTU or addresses have changed.
-    pub changed: Arc<Notify>,
+    /// Called when an uplink's index, MAC, MTU or addresses have changed.
+    on_change: Box<dyn Fn() + Send>,
 }
 
 #[derive(Clone)]
@@ -78,6 +80,7 @@ impl Supervisor {
         workers: Workers,
         wanted: Vec<Wanted>,
         inherited: Option<Vec<Attachment>>,
+        on_change: impl Fn() + Send + 'static,
     ) -> anyhow::Result<Handle> {
         let changes = Interface::watch()?;
         let uplink = |wanted| Uplink {
@@ -94,7 +97,7 @@ impl Supervisor {
             failures: HashMap::new(),
             interfaces: Interface::all()?,
             is_paused: true,
-            changed: Arc::default(),
+            on_change: Box::new(on_change),
         };
         match inherited {
             Some(attachments) => supervisor.inherit(attachments)?,
@@ -148,7 +151,7 @@ impl Supervisor {
             found.map(|it| (it.index, it.mac, it.mtu, it.nets.clone()))
         };
         if self.uplinks.iter().any(|it| identity(&before, it) != identity(&self.interfaces, it)) {
-            self.changed.notify_one();
+            (self.on_change)();
         }
         self.reconcile(true)
     }
@@ -177,7 +180,7 @@ impl Supervisor {
                     let nics =
                         nics.iter().map(|&(nic, is_active)| (nic.index, is_active)).collect();
                     let mtu = match xdp::has_multi_buffer() {
-                        true => interface.mtu.min(xdp::MAX_MTU),
+                        true => interface.mtu.min(crate::ethernet::MAX_MTU),
                         false => interface.mtu.min(xdp::single_buffer_mtu(vlan.is_some())),
                     };
                     Connection { mac: interface.mac, mtu, vlan, nics }
@@ -186,7 +189,7 @@ impl Supervisor {
             };
             if connection != uplink.connection {
                 self.uplinks[id].connection = connection.clone();
-                self.workers.each(move |it| it.state.connect(UplinkId(id as u8), connection));
+                self.workers.each(Connect(UplinkId(id as u8), connection));
             }
         }
         // A bond's failover must not wait for a NIC to be opened.
@@ -197,7 +200,7 @@ impl Supervisor {
         }
         let queues = self.nics.iter().filter(|(id, _)| self.users(**id).any(is_fabric));
         let several = queues.map(|(_, (nic, _))| nic.queue_count()).sum::<usize>() > 1;
-        self.workers.each(move |forwarder| forwarder.state.settings.several_queues = several);
+        self.workers.each(SetSeveralQueues(several));
         self.review_problems();
         Ok(())
     }
@@ -254,7 +257,7 @@ impl Supervisor {
         if nic.has_right_queues(interface, workers) {
             return Ok(());
         }
-        self.workers.each(move |forwarder| forwarder.state.uplinks.close(id));
+        self.workers.each(CloseNic(id));
         nic.close_queues();
         let wires = nic.open_queues(interface, workers)?;
         tracing::info!("opened {}", nic.report(interface, true));
@@ -264,12 +267,12 @@ impl Supervisor {
 
     fn give_wires(&self, id: NicId, wires: Vec<XdpWire>) {
         for (worker, wire) in self.workers.iter().zip(wires) {
-            worker.call(move |forwarder| forwarder.state.uplinks.open(id, Box::new(wire)));
+            worker.run(OpenNic(id, Box::new(wire)));
         }
     }
 
     fn close(&mut self, id: NicId) {
-        self.workers.each(move |forwarder| forwarder.state.uplinks.close(id));
+        self.workers.each(CloseNic(id));
         if let Some(((nic, _), &uplink)) = self.nics.remove(&id).zip(self.accounts.get(&id)) {
             for (reason, count) in nic.drops(&self.interface(id).cloned().unwrap_or_default()) {
                 *self.uplinks[uplink].earlier_drops.entry(reason).or_default() += count;

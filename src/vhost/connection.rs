@@ -17,6 +17,7 @@ use rustix::{
         SendAncillaryMessage, SendFlags, recv, recvmsg, sendmsg,
     },
 };
+use vhost::vhost_user::message::{MAX_MSG_SIZE, VhostUserHeaderFlag};
 
 use super::{
     request::{MAX_TABLE_REGIONS, Reply, Request},
@@ -25,11 +26,11 @@ use super::{
 use crate::handover::Fd;
 
 const HEADER_LEN: usize = 12;
-const MAX_BODY_LEN: usize = 4096;
+
 /// The bits of a header's flags.
 const VERSION: u32 = 1;
-const REPLY: u32 = 4;
-const NEED_REPLY: u32 = 8;
+const REPLY: u32 = VhostUserHeaderFlag::REPLY.bits();
+const NEED_REPLY: u32 = VhostUserHeaderFlag::NEED_REPLY.bits();
 /// Messages served before other ports get their turn.
 const TURN: usize = 32;
 
@@ -70,7 +71,7 @@ impl Connection {
             let [code, flags, size] = header.map(u32::from_ne_bytes);
             ensure!(
                 peeked == HEADER_LEN
-                    && size as usize <= MAX_BODY_LEN
+                    && size as usize <= MAX_MSG_SIZE
                     && flags & !NEED_REPLY == VERSION,
                 "request {code} has a malformed header"
             );
@@ -85,7 +86,7 @@ impl Connection {
     fn answer(&mut self, code: u32, flags: u32, size: usize) -> anyhow::Result<()> {
         let mut message = vec![0; HEADER_LEN + size];
         let files = self.read(&mut message)?;
-        let request = Request::parse(code, &message[HEADER_LEN..], files);
+        let request = Request::parse(code, &message[HEADER_LEN..], &files);
         let mut outcome = request.map_err(anyhow::Error::msg).and_then(|it| self.session.serve(it));
         let status = (self.session.acknowledges() && flags & NEED_REPLY != 0)
             .then(|| Reply::word(outcome.is_err().into()));

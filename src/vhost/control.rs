@@ -21,12 +21,12 @@ use segue_api::{
 use serde::{Deserialize, Serialize};
 
 use super::{
-    FeatureSet, PortStates, custodian,
+    PortStates, custodian,
     custody::Custody,
     session::Session,
     socket::{SavedState, Socket, register},
 };
-use crate::{state::PortId, worker::Workers};
+use crate::{state::PortId, virtio::FeatureSet, worker::Workers};
 
 /// Further sockets in the directory are ignored.
 const MAX_SOCKETS: usize = 8192;
@@ -65,17 +65,22 @@ pub struct Vhost {
 
 impl Vhost {
     /// The sockets are `directory/VM.sock`. None is touched before [`proceed`](Self::proceed).
-    pub fn spawn(workers: Workers, directory: PathBuf, mode: SocketMode) -> io::Result<Self> {
+    pub fn spawn(
+        workers: Workers,
+        directory: PathBuf,
+        mode: SocketMode,
+        states: PortStates,
+    ) -> io::Result<Self> {
         std::fs::create_dir_all(&directory).map_err(|error| {
             io::Error::other(format!("cannot create {}: {error}", directory.display()))
         })?;
-        super::mapping::catch_bus_errors();
+        crate::virtio::mapping::catch_bus_errors();
         let poll = Poll::new()?;
         let waker = Waker::new(poll.registry(), COMMANDS)?;
         let watch = inotify::init(inotify::CreateFlags::NONBLOCK | inotify::CreateFlags::CLOEXEC)?;
         register(poll.registry(), &watch, DIRECTORY)?;
         let (commands, inbox) = crossbeam_channel::bounded(1);
-        let states = Arc::<PortStates>::default();
+        let states = Arc::new(states);
         let control = Control {
             poll,
             workers,
@@ -353,7 +358,7 @@ impl Control {
     fn listen(&mut self, vm: &Name) -> io::Result<()> {
         if !self.sockets.contains_key(vm) {
             let path = self.path(vm);
-            let listener = segue_api::vm_user::listen(&self.directory, vm, &path)?;
+            let listener = super::vm_user::listen(&self.directory, vm, &path)?;
             let token = self.new_token(vm);
             register(self.poll.registry(), &listener, token)?;
             self.sockets.insert(vm.clone(), Socket::new(path, token, Some(listener)));

@@ -4,8 +4,10 @@ use std::{fs, os::fd::AsRawFd};
 
 use segue_api::report::Problem;
 
-use super::{Fault, MAX_QUEUE_PAIRS, features::FeatureSet};
-use crate::handover::Fd;
+use crate::{
+    handover::Fd,
+    virtio::{Fault, MAX_QUEUE_PAIRS, features::FeatureSet},
+};
 
 const SHARE_MEMORY: &str = "give QEMU shared memory: share=on on each memory backend, or \
                             <access mode=\"shared\"/> under libvirt's <memoryBacking>";

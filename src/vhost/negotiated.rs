@@ -4,13 +4,11 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{
-    features::FeatureSet,
-    memory::RegionEntry,
-    request::{LogFile, Request},
-    ring::Addresses,
+use super::request::{LogFile, Request};
+use crate::{
+    handover::Fd,
+    virtio::{features::FeatureSet, memory::RegionEntry, ring::Addresses},
 };
-use crate::handover::Fd;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct NegotiatedRing {

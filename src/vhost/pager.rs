@@ -20,10 +20,14 @@ use rustix::{
     mm::{MapFlags, ProtFlags, UserfaultfdFlags, mmap, mmap_anonymous, userfaultfd},
     process::Signal,
 };
-use serde::{Deserialize, Serialize};
 
-use super::memory::{MAX_BYTES, RegionEntry};
-use crate::handover::{Channel, Fd};
+use crate::{
+    handover::{Channel, Fd},
+    virtio::{
+        memory::{MAX_BYTES, RegionEntry},
+        pages::Order,
+    },
+};
 
 const START_TIMEOUT: Duration = Duration::from_secs(5);
 /// The largest page, to which a mapping's address and offset are aligned.
@@ -37,19 +41,6 @@ const API_VERSION: u64 = 0xaa;
 const MISSING_PAGES: u64 = 1;
 const API: u32 = 0xc018_aa3f;
 const REGISTER: u32 = 0xc020_aa00;
-
-/// Addresses are the pager's. It answers each order with one byte.
-#[derive(Serialize, Deserialize)]
-pub enum Order {
-    Map {
-        address: u64,
-        file: Fd,
-        offset: u64,
-        len: u64,
-    },
-    /// Wait until the first and the last of some bytes are there.
-    Touch([u64; 2]),
-}
 
 /// The process is killed when this is dropped, which ends its wait and leaves the page missing.
 pub struct Pager {

@@ -6,68 +6,28 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     io,
-    sync::atomic::Ordering::{Acquire, Release},
+    sync::atomic::Ordering::Release,
     thread,
 };
 
 use crossbeam_channel::{Receiver, Sender};
 use rustix::fs::{MemfdFlags, ftruncate, memfd_create};
 
-use super::{
-    Fault, MAX_QUEUE_PAIRS,
-    memory::RegionEntry,
-    pager::{Order, Pager},
-    window::Window,
+use super::{devices::ChangeDevice, pager::Pager};
+use crate::{
+    handover::Fd,
+    state::PortId,
+    virtio::{
+        Device, MAX_QUEUE_PAIRS,
+        memory::RegionEntry,
+        pages::{Order, PAGE_LEN, PRESENT, Pages, Request},
+        window::Window,
+    },
+    worker::Workers,
 };
-use crate::{handover::Fd, state::PortId, worker::Workers};
 
-const PAGE_LEN: usize = 4096;
-const MAX_REQUESTS: usize = 1024;
-/// The states of a page.
-const UNKNOWN: u8 = 0;
-const REQUESTED: u8 = 1;
-const PRESENT: u8 = 2;
-
-/// What QEMU is told of a region. Its second word is the guest address, and its fourth the pager's.
-type Answer = [u64; 5];
-/// An order, and the state of the page that it is for.
-type Request = (Order, Option<Window>);
-
-/// What is known of one region's pages.
-#[derive(Clone)]
-pub struct Pages {
-    /// Where the pager has the region.
-    address: u64,
-    len: u64,
-    /// A byte for each page. It is a file, so that only the parts in use take memory.
-    states: Window,
-    requests: Sender<Request>,
-}
-
-impl Pages {
-    /// Fails, and has them fetched, unless all pages of this range are known to be there.
-    pub fn require(&self, offset: usize, len: usize) -> Result<(), Fault> {
-        let mut outcome = Ok(());
-        for page in offset / PAGE_LEN..(offset + len).div_ceil(PAGE_LEN) {
-            let state = self.states.u8_at(page)?;
-            if state.load(Acquire) == PRESENT {
-                continue;
-            }
-            outcome = Err(Fault::PageMissing);
-            // With a full queue, the port is woken for other pages and asks again.
-            if self.requests.len() < MAX_REQUESTS
-                && state.compare_exchange(UNKNOWN, REQUESTED, Acquire, Acquire).is_ok()
-            {
-                // A region need not begin with a page.
-                let first = (page * PAGE_LEN) as u64;
-                let ends = [first, (first + PAGE_LEN as u64).min(self.len) - 1];
-                let order = Order::Touch(ends.map(|offset| self.address + offset));
-                let _ = self.requests.send((order, Some(self.states.part(page, 1, 1)?)));
-            }
-        }
-        outcome
-    }
-}
+/// What QEMU is told of a region: its guest address, its length, the pager's address, and its offset.
+type Answer = [u64; 4];
 
 /// One incoming migration that may turn to post-copy.
 pub struct Postcopy {
@@ -127,7 +87,7 @@ impl Postcopy {
         ftruncate(&file, count)?;
         let states = Window::map(&file, 0, count)?;
         let _ = requests.send((order, None));
-        self.answers.insert(guest_address, [0, guest_address, len, address, offset]);
+        self.answers.insert(guest_address, [guest_address, len, address, offset]);
         Ok(Some(Pages { address, len, states, requests }))
     }
 
@@ -139,7 +99,7 @@ impl Postcopy {
     pub fn answer(&self, region: &RegionEntry) -> Option<Vec<Answer>> {
         let &RegionEntry { guest_address, len, offset, .. } = region;
         let answer = self.answers.get(&guest_address).copied();
-        let answer = answer.unwrap_or([0, guest_address, len, 0, offset]);
+        let answer = answer.unwrap_or([guest_address, len, 0, offset]);
         self.has_begun().then(|| if self.has_answered_early { vec![] } else { vec![answer] })
     }
 
@@ -180,12 +140,8 @@ fn fetch(
         }
         let Some(Ok(state)) = state.as_ref().map(|it| it.u8_at(0)) else { continue };
         state.store(PRESENT, Release);
-        workers.each(move |forwarder| {
-            let state = &mut forwarder.state;
-            if let Some(port) = state.ports.get_mut(port) {
-                port.device.try_again();
-            }
-            state.ports.wake(port, state.now);
-        });
+        for worker in workers.iter() {
+            worker.run(ChangeDevice(port, Device::try_again));
+        }
     }
 }

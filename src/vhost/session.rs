@@ -5,21 +5,28 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, ensure};
 use rustix::fs::OFlags;
 use segue_api::{channel::PortState, report::Problem};
+use vhost::vhost_user::message::VhostUserVringState;
 
 use super::{
-    Device, Fault, MAX_QUEUE_PAIRS, diagnosis,
-    features::{FeatureSet, Features, LOG_ALL, MEMORY_SLOTS, OFFERED_PROTOCOL_FEATURES, REPLY_ACK},
-    log::DirtyLog,
-    memory::{MAX_REGIONS, Memory, RegionEntry},
+    devices::ChangeDevice,
+    diagnosis,
     negotiated::Negotiated,
     postcopy::Postcopy,
     request::{Reply, Request},
-    ring::Addresses,
-    window::Window,
 };
 use crate::{
     state::PortId,
-    worker::{Worker, Workers},
+    virtio::{
+        Device, Fault, MAX_QUEUE_PAIRS,
+        features::{
+            FeatureSet, Features, LOG_ALL, MEMORY_SLOTS, OFFERED_PROTOCOL_FEATURES, REPLY_ACK,
+        },
+        log::DirtyLog,
+        memory::{MAX_REGIONS, Memory, RegionEntry},
+        ring::Addresses,
+        window::Window,
+    },
+    worker::{Worker, Workers, commands::GetSettings},
 };
 
 /// How long a removed region stays mapped at least.
@@ -176,8 +183,10 @@ impl Session {
                 self.negotiated.ring(index).base = base;
             }
             Request::GetVringBase(index) => {
-                let state = [index, self.stop(index)?.into()].map(u32::to_ne_bytes);
-                return Ok(Some(Reply::Bytes(state.concat())));
+                return Ok(Some(Reply::of(VhostUserVringState::new(
+                    index,
+                    self.stop(index)?.into(),
+                ))));
             }
             Request::SetVringKick(index, file) => {
                 let kick = self.owner(index).watch(file.clone(), self.port)?;
@@ -199,7 +208,7 @@ impl Session {
                 self.negotiated.ring(index).enabled = enabled;
             }
             Request::NetSetMtu(mtu) => {
-                let limit = self.workers.home(self.port).call(|it| it.state.settings.mtu);
+                let limit = self.workers.home(self.port).run(GetSettings).mtu;
                 ensure!(
                     mtu <= limit.into(),
                     "the guest's host_mtu of {mtu} is above this host's node.mtu of {limit}"
@@ -303,17 +312,7 @@ impl Session {
         worker: &Worker,
         change: impl FnOnce(&mut Device) -> Result<R, Fault> + Send + 'static,
     ) -> anyhow::Result<R> {
-        let id = self.port;
-        let result = worker.call(move |forwarder| {
-            let state = &mut forwarder.state;
-            let device = &mut state.ports.get_mut(id)?.device;
-            let result = change(device);
-            device.refresh();
-            // A ring that was filled before it started gets no new kick.
-            state.ports.wake(id, state.now);
-            Some(result)
-        });
-        Ok(result.context("the port has been closed")??)
+        Ok(worker.run(ChangeDevice(self.port, change)).context("the port has been closed")??)
     }
 
     fn change_ring<R: Send + 'static>(

@@ -22,14 +22,16 @@ use segue_api::{channel::PortState, report::Problem};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Fault,
     connection::{self, Connection, Progress},
     diagnosis,
-    features::Features,
     negotiated::Negotiated,
     session::Session,
 };
-use crate::{handover::Fd, kernel::process::cpu_time};
+use crate::{
+    handover::Fd,
+    kernel::process::cpu_time,
+    virtio::{Fault, features::Features},
+};
 
 /// A socket file exists a moment before it accepts connections, and may outlive its QEMU.
 const FIRST_RETRY: Duration = Duration::from_millis(2);
@@ -371,7 +373,7 @@ impl Socket {
             None => {
                 self.retry = (Instant::now() + self.retry.1, LAST_RETRY.min(self.retry.1 * 2));
                 self.file = self.current_file();
-                let checked = segue_api::vm_user::check(&self.path).ok()?;
+                let checked = super::vm_user::check(&self.path).ok()?;
                 // mio's connect does not wait for a listener whose backlog is full.
                 OwnedFd::from(mio::net::UnixStream::connect(&checked.path).ok()?).into()
             }

@@ -9,7 +9,6 @@ use segue_api::{
     Name,
     channel::{PortReport, PortState},
 };
-use tokio::sync::Notify;
 
 use super::socket::Socket;
 
@@ -21,13 +20,17 @@ struct Board {
 }
 
 /// A reader that falls behind sees only the latest state of each port, so nothing piles up.
-#[derive(Default)]
 pub struct PortStates {
     board: Mutex<Board>,
-    changed: Notify,
+    /// Called when [`take_changes`](Self::take_changes) has something new.
+    on_change: Box<dyn Fn() + Send + Sync>,
 }
 
 impl PortStates {
+    pub fn new(on_change: impl Fn() + Send + Sync + 'static) -> Self {
+        Self { board: Mutex::default(), on_change: Box::new(on_change) }
+    }
+
     fn board(&self) -> MutexGuard<'_, Board> {
         self.board.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -41,7 +44,7 @@ impl PortStates {
                 PortReport { vm: vm.clone(), state, since_us: board.last_us, memory_mib, keeps_vm };
             board.reports.insert(vm.clone(), report);
             board.unread.insert(vm.clone());
-            self.changed.notify_one();
+            (self.on_change)();
         }
     }
 
@@ -62,11 +65,6 @@ impl PortStates {
             .filter(|report| report.state != PortState::Absent)
             .cloned()
             .collect()
-    }
-
-    /// Returns when [`take_changes`](Self::take_changes) may have something.
-    pub async fn changed(&self) {
-        self.changed.notified().await;
     }
 
     /// Oldest first.

@@ -2,11 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ethernet, kernel};
+use crate::{
+    ethernet::{self, MAX_MTU},
+    kernel,
+};
 
 pub const MAX_QUEUES: u32 = 1024;
-/// The largest MTU of an uplink.
-pub const MAX_MTU: usize = 9216;
+
 /// The kernel keeps this much of each buffer for itself.
 const HEADROOM: usize = 256;
 const SMALL_BUFFER: usize = 2048;

@@ -13,9 +13,9 @@ mod rings;
 mod wire;
 
 pub use self::{
-    layout::{MAX_MTU, has_multi_buffer, single_buffer_mtu},
+    layout::{has_multi_buffer, single_buffer_mtu},
     nic::{Attachment, Nic},
     program::Taken,
     wire::XdpWire,
 };
-pub(crate) use program::{TAKE_ERRORS, TAKE_NOTHING};
+pub use program::{TAKE_ERRORS, TAKE_NOTHING};

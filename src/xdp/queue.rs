@@ -256,7 +256,7 @@ impl Queue {
     #[inline(never)]
     fn transmit_in_parts(&mut self, frame: &[u8]) -> Result<(), DropReason> {
         if frame.len() > self.files.layout.capacity() {
-            return Err(DropReason::FrameTooLong);
+            return Err(DropReason::FRAME_TOO_LONG);
         }
         let parts = frame.chunks(self.files.layout.buffer_len);
         let count = parts.len();
@@ -272,7 +272,7 @@ impl Queue {
         if self.free.len() < buffers {
             self.flush();
         }
-        if self.free.len() < buffers { Err(DropReason::UplinkFull) } else { Ok(()) }
+        if self.free.len() < buffers { Err(DropReason::UPLINK_FULL) } else { Ok(()) }
     }
 
     /// The ring has a place for each buffer.

@@ -82,7 +82,7 @@ impl Wire for XdpWire {
     fn transmit(&mut self, frame: &[u8]) -> Result<(), DropReason> {
         match &self.socket {
             None => self.queues[0].transmit(frame),
-            Some(socket) => socket.send(frame).map(drop).or(Err(DropReason::UplinkFull)),
+            Some(socket) => socket.send(frame).map(drop).or(Err(DropReason::UPLINK_FULL)),
         }
     }
 

@@ -8,6 +8,7 @@ use std::{
 };
 
 use crossbeam_channel::Receiver;
+use segue_agent::{Context, Outbox, Service, Services, Stage, Update, pipeline};
 use segue_api::{
     Location, Locator, Mac, Mode, NetworkId, Prefix, Vm,
     channel::{Gateways, Order, Placement, Revision, Tag, ToController},
@@ -15,8 +16,7 @@ use segue_api::{
 };
 use segue_forwarder::{
     cpu::cycles,
-    daemon::{Outbox, Role},
-    graph::Graph,
+    nodes::Pipeline,
     srv6::Policy,
     state::{
         Connection, Fib, HoldLimits, Neighbour, Path, PathList, PathListId, Presence, RouteChanges,
@@ -30,7 +30,7 @@ use segue_host::{Host, QemuSettings};
 use tempfile::TempDir;
 
 use crate::{
-    Cable, FrontEnd, Nic, Replay,
+    Cable, Call, CallEach, FrontEnd, Nic, Replay,
     packets::{NEXT_HOP_MAC, UPLINK_MAC},
 };
 
@@ -127,7 +127,7 @@ pub fn default_routes(routers: [Option<Option<Ipv6Addr>>; 2]) -> RouteChanges {
 
 impl<W: Wire + Clone + 'static> Rig<W> {
     /// It has a worker for each of `queues`.
-    fn new(id: u16, graph: impl Fn() -> Graph<WorkerState>, queues: Vec<W>, outside: W) -> Self {
+    fn new(id: u16, pipeline: impl Fn() -> Pipeline, queues: Vec<W>, outside: W) -> Self {
         let (resolver, unresolved) = crossbeam_channel::bounded(16);
         let settings = Settings {
             locator: locator(id),
@@ -135,6 +135,7 @@ impl<W: Wire + Clone + 'static> Rig<W> {
             address: Rig::ADDRESS,
             ipv4_address: None,
             tunnel_source: Rig::ADDRESS,
+            tunnel_ends: Vec::new(),
             mtu: 1500,
             several_queues: queues.len() > 1,
             markers: 1,
@@ -151,16 +152,28 @@ impl<W: Wire + Clone + 'static> Rig<W> {
             for (id, mtu, wire) in [(0, 1580, fabric), (1, 1500, &outside)] {
                 state.uplinks.open(id.into(), Box::new(wire.clone()));
                 let nics = vec![(id.into(), true)];
-                state.connect(UplinkId(id), Connection { mac: UPLINK_MAC, mtu, vlan: None, nics });
+                state
+                    .uplinks
+                    .connect(UplinkId(id), Connection { mac: UPLINK_MAC, mtu, vlan: None, nics });
             }
-            Forwarder { graph: graph(), state, cpu: None }
+            Forwarder::new(pipeline(), state, None)
         });
         let workers = Workers::spawn(forwarders).unwrap();
         Self { workers, fabric: queues[0].clone(), queues, outside, unresolved }
     }
 
     pub fn gateway(fabric: W, outside: W) -> Self {
-        let rig = Self::new(Rig::GATEWAY, segue_gateway::graph, vec![fabric], outside);
+        Self::gateway_with(fabric, outside, |_| {})
+    }
+
+    /// With the further nodes that `add` gives it.
+    pub fn gateway_with(fabric: W, outside: W, add: fn(&mut Pipeline)) -> Self {
+        let extended = || {
+            let mut pipeline = pipeline::<Gateway>(&Outbox::new().0);
+            add(&mut pipeline);
+            pipeline
+        };
+        let rig = Self::new(Rig::GATEWAY, extended, vec![fabric], outside);
         let prefixes =
             VM_PREFIXES.iter().map(|text| text.parse::<Prefix>().unwrap().mapped()).collect();
         rig.worker().call(|forwarder| forwarder.state.vm_prefixes = prefixes);
@@ -174,7 +187,7 @@ impl<W: Wire + Clone + 'static> Rig<W> {
     /// Gives a gateway a location, as if it had had it all along.
     pub fn steer(&self, id: u16, location: Location<Locator>) {
         let policy = Some(Policy::towards(&location));
-        self.workers.each(move |Forwarder { state, .. }| {
+        self.workers.call_each(move |Forwarder { state, .. }| {
             for network_prefix in vm(id).network_prefixes(NetworkId::DEFAULT) {
                 state.steer(network_prefix, policy, Tag(TAG), Presence::Relayed, None);
                 state.locations.entry(network_prefix).has_reorder_buffer = false;
@@ -184,13 +197,14 @@ impl<W: Wire + Clone + 'static> Rig<W> {
 
     /// Gives a gateway a location, as the controller would.
     pub fn switch(&self, placement: Placement) {
-        let mut gateway = Gateway::new(self.workers.clone());
-        gateway.place(&placement).unwrap();
-        gateway.commit();
+        let mut gateway = Gateway::new(&Context::new(self.workers.clone(), Outbox::new().0));
+        for update in [Update::Place(&placement), Update::Commit { completes_snapshot: false }] {
+            gateway.follow(&update).unwrap();
+        }
     }
 
     pub fn forget_old_paths(&self) {
-        self.workers.each(|Forwarder { state, .. }| {
+        self.workers.call_each(|Forwarder { state, .. }| {
             let network_prefixes: Vec<_> =
                 state.locations.iter_from(0).map(|(network_prefix, _)| network_prefix).collect();
             network_prefixes.into_iter().for_each(|network_prefix| {
@@ -202,7 +216,7 @@ impl<W: Wire + Clone + 'static> Rig<W> {
     /// Lets the forwarder do all it can, and returns its counters, which must add up.
     pub fn settle(&self) -> Report {
         for _ in self.workers.iter() {
-            self.workers.each(|forwarder| while forwarder.poll(Instant::now()) > 0 {});
+            self.workers.call_each(|forwarder| while forwarder.poll(Instant::now()) > 0 {});
         }
         let report = self.workers.report();
         assert!(report.totals.balanced(), "{report:#?}");
@@ -223,7 +237,7 @@ impl Rig<Replay> {
     }
 }
 
-type Command = Box<dyn FnOnce(&mut Host, &Outbox) + Send>;
+type Command = Box<dyn FnOnce(&mut Services, &Context) + Send>;
 
 /// A host that knows the gateway. It listens on its vhost-user sockets, unless made otherwise.
 pub struct HostRig<W = Cable> {
@@ -258,9 +272,9 @@ impl<W: Wire + Clone + Default + 'static> HostRig<W> {
     }
 
     pub fn in_mode(id: u16, hold: HoldLimits, queues: Vec<W>, mode: SocketMode) -> Self {
-        let (graph, wanted) = segue_host::graphs();
-        let rig = Rig::new(id, graph, queues, W::default());
-        rig.workers.each(move |forwarder| forwarder.state.ports.set_limits(hold));
+        let (outbox, reports) = Outbox::new();
+        let rig = Rig::new(id, || pipeline::<Host>(&outbox), queues, W::default());
+        rig.workers.call_each(move |forwarder| forwarder.state.ports.set_limits(hold));
         let directory = tempfile::tempdir().unwrap();
         let qemu = QemuSettings {
             directory: directory.path().to_owned(),
@@ -273,22 +287,25 @@ impl<W: Wire + Clone + Default + 'static> HostRig<W> {
             features: Default::default(),
             receive_offloads: false,
         };
-        let mut host = Host::new(rig.workers.clone(), wanted, qemu).unwrap();
-        host.proceed();
-        host.set_gateways(Gateways {
+        let context = Context::new(rig.workers.clone(), outbox);
+        let mut host = Host::new(&context, qemu).unwrap();
+        host.enter(Stage::Run).unwrap();
+        host.follow(&Update::Gateways(&Gateways {
             locators: vec![locator(Rig::GATEWAY)],
             vm_prefixes: VM_PREFIXES.map(|text| text.parse().unwrap()).into(),
             ..Gateways::default()
-        });
+        }))
+        .unwrap();
 
         let (commands, mut inbox) = tokio::sync::mpsc::unbounded_channel::<Command>();
-        let (outbox, reports) = Outbox::new();
-        let serve = async move {
+        let serve = async move || {
+            let mut services = Services::default();
+            services.add(host);
             loop {
                 tokio::select! {
-                    () = host.attend(&outbox) => {}
+                    () = services.attend() => {}
                     command = inbox.recv() => match command {
-                        Some(command) => command(&mut host, &outbox),
+                        Some(command) => command(&mut services, &context),
                         None => return,
                     }
                 }
@@ -299,25 +316,40 @@ impl<W: Wire + Clone + Default + 'static> HostRig<W> {
                 .enable_all()
                 .build()
                 .unwrap()
-                .block_on(serve)
+                .block_on(serve())
         });
         Self { commands, reports, rig, directory }
     }
 
     /// Runs `command` on the host's control thread.
-    pub fn control(&self, command: impl FnOnce(&mut Host, &Outbox) + Send + 'static) {
+    pub fn control<T: Send + 'static>(
+        &self,
+        command: impl FnOnce(&mut Services, &Context) -> T + Send + 'static,
+    ) -> T {
         let (reply, done) = crossbeam_channel::bounded(1);
-        let command = move |host: &mut Host, outbox: &Outbox| {
-            command(host, outbox);
-            reply.send(()).unwrap();
-        };
-        self.commands.send(Box::new(command)).unwrap();
-        done.recv().unwrap();
+        self.commands
+            .send(Box::new(move |services, context| drop(reply.send(command(services, context)))))
+            .unwrap();
+        done.recv().unwrap()
+    }
+
+    /// Gives the host a feature's service. Its nodes are there in any case.
+    pub fn start<S: Service<Settings = ()>>(&self) {
+        self.control(|services, context| {
+            let mut service = S::start(context, ()).unwrap();
+            service.enter(Stage::Run).unwrap();
+            services.add(service);
+        });
+    }
+
+    /// Tells the host's services, as the controller would.
+    pub fn follow(&self, update: impl FnOnce(&mut dyn FnMut(Update<'_>)) + Send + 'static) {
+        self.control(|services, _| update(&mut |it| services.follow(&it).unwrap()));
     }
 
     /// Gives the host a location, as the controller would.
     pub fn switch(&self, placement: Placement) {
-        self.control(move |host, _| host.place(&placement).unwrap());
+        self.control(move |services, _| services.follow(&Update::Place(&placement)).unwrap());
     }
 
     /// Gives the host a location, as if it had had it all along, and admits the VM's QEMU.
@@ -328,7 +360,9 @@ impl<W: Wire + Clone + Default + 'static> HostRig<W> {
     }
 
     pub fn order(&self, id: u16, location: Location<Locator>, order: Order) {
-        self.control(move |host, outbox| host.obey(&placement(id, location), order, outbox));
+        self.control(move |services, _| {
+            services.follow(&Update::Order(&placement(id, location), &order)).unwrap()
+        });
     }
 
     /// Keeps the messages to the controller from piling up.

@@ -1,8 +1,10 @@
 //! An edge to a part that a role lacks leads to a named drop, and not out of the graph.
 
-use segue_forwarder::{graph::Graph, state::WorkerState};
+use segue_agent::{Outbox, Role};
 
-fn dead_edges(graph: &Graph<WorkerState>) -> Vec<String> {
+/// Without any feature.
+fn dead_edges<R: Role>() -> Vec<String> {
+    let (graph, _) = R::pipeline(&Outbox::new().0).build();
     let mut found = Vec::new();
     for node in graph.layout() {
         let dead = node.edges.iter().filter(|(_, to)| to.as_deref() == Some("dead-end"));
@@ -13,15 +15,20 @@ fn dead_edges(graph: &Graph<WorkerState>) -> Vec<String> {
 }
 
 #[test]
-fn a_gateway_has_no_guests_and_a_host_ends_no_tunnel_from_the_outside() {
+fn a_gateway_has_no_guests_and_only_features_take_frames_and_tunnels() {
     assert_eq!(
-        dead_edges(&segue_gateway::graph()),
+        dead_edges::<segue_gateway::Gateway>(),
         [
             "ethernet-input arp",
-            "ethernet-input switch",
+            "ethernet-input frame",
             "ipv4-input link-local",
-            "ipv6-input link-local"
+            "ipv4-input tunnel",
+            "ipv6-input link-local",
+            "ipv6-input tunnel"
         ]
     );
-    assert_eq!(dead_edges(&segue_host::graphs().0()), ["ipv4-input tunnel", "ipv6-input tunnel"]);
+    assert_eq!(
+        dead_edges::<segue_host::Host>(),
+        ["ethernet-input frame", "ipv4-input tunnel", "ipv6-input tunnel"]
+    );
 }

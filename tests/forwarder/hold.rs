@@ -1,11 +1,14 @@
 use std::ops::Range;
 
+use segue_agent::Update;
 use segue_api::{
     Mode, MoveId, Packets,
     channel::{Order, ToController},
 };
-use segue_forwarder::{daemon::Role, state::HoldLimits};
-use segue_testkit::{FrontEnd, HostRig, Nic, eventually, moving, request::SEND_RARP, running};
+use segue_forwarder::state::HoldLimits;
+use segue_testkit::{
+    Call, FrontEnd, HostRig, Nic, eventually, moving, request::SEND_RARP, running,
+};
 
 use super::*;
 
@@ -222,11 +225,11 @@ fn removing_a_vm_accounts_for_its_hold_and_leaves_its_qemu_a_nic_that_carries_no
     let (mut host, mut guest) = destination(Mode::ZeroLoss, HoldLimits::default());
     arrive(&host, 0..1000);
     host.settle();
-    host.control(|host, _| {
-        host.remove(&vm(1).name);
+    host.follow(|tell| {
+        tell(Update::Remove(&vm(1).name));
         vm(1)
             .network_prefixes(Default::default())
-            .for_each(|network_prefix| host.release(network_prefix));
+            .for_each(|network_prefix| tell(Update::Release(network_prefix)));
     });
     host.settle();
     arrive(&host, 0..1);
@@ -239,7 +242,7 @@ fn removing_a_vm_accounts_for_its_hold_and_leaves_its_qemu_a_nic_that_carries_no
     host.place(1, running(2));
     guest.send(&outbound(1, 1));
     assert_eq!(host.fabric.receive(), leaving(1, 1));
-    host.control(|host, _| host.remove(&vm(1).name));
+    host.follow(|tell| tell(Update::Remove(&vm(1).name)));
     drop(guest);
     eventually(|| host.settle().ports.is_empty() && !host.socket(1).exists());
 }

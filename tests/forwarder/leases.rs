@@ -4,11 +4,9 @@ use std::net::Ipv4Addr;
 
 use etherparse::{Icmpv6Type, PacketBuilder};
 use proptest::prelude::*;
+use segue_agent::Update;
 use segue_api::{Network, Vm, channel::Placement};
-use segue_forwarder::{
-    daemon::Role,
-    state::{ROUTER_ADDRESS, ROUTER_IPV4, ROUTER_MAC},
-};
+use segue_forwarder::state::{ROUTER_ADDRESS, ROUTER_IPV4, ROUTER_MAC};
 use segue_testkit::{FrontEnd, HostRig, eventually, ip4, packets::*, placement, running};
 
 use super::*;
@@ -25,7 +23,7 @@ fn host(id: u16) -> (HostRig, FrontEnd) {
         host.boot_as(Placement { vm: Vm { addresses, ..vm(1) }, ..placement(1, running(id)) });
     let dns = vec![NAME_SERVER.into(), [192, 0, 2, 53].into()];
     let network = Network { dns, domain: "example.org".parse().ok(), ..Network::default() };
-    host.control(|host, _| host.set_networks(vec![network]));
+    host.follow(|tell| tell(Update::Networks(&[network])));
     (host, guest)
 }
 

@@ -1,6 +1,5 @@
 use segue_forwarder::state::{Neighbour, UplinkId};
-use segue_testkit::default_routes;
-use segue_testkit::{eventually, packets::NEXT_HOP_MAC, running};
+use segue_testkit::{Call, default_routes, eventually, packets::NEXT_HOP_MAC, running};
 
 use super::*;
 

@@ -5,7 +5,9 @@ use segue_api::{
     channel::{Placement, Tag, ToController},
 };
 use segue_forwarder::{srv6::Policy, state::Presence};
-use segue_testkit::{HostRig, Nic, TAG, eventually, moving, packets::with_tag, placement, running};
+use segue_testkit::{
+    Call, HostRig, Nic, TAG, eventually, moving, packets::with_tag, placement, running,
+};
 
 use super::*;
 

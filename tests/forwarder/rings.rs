@@ -1,6 +1,6 @@
 use std::ops::Range;
 
-use segue_testkit::{FrontEnd, HostRig, Layout, Nic, eventually, request::*, running};
+use segue_testkit::{Call, FrontEnd, HostRig, Layout, Nic, eventually, request::*, running};
 
 use super::*;
 

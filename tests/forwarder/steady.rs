@@ -7,7 +7,7 @@ use segue_forwarder::{
     state::{HoldLimits, PortId, ROUTER_MAC},
     worker::Forwarder,
 };
-use segue_testkit::{HostRig, Nic, Replay, ip4, packets::*, running};
+use segue_testkit::{Call, HostRig, Nic, Replay, ip4, packets::*, running};
 
 use super::*;
 

@@ -4,7 +4,9 @@ use etherparse::{IcmpEchoHeader, Icmpv6Type, Ipv4Header};
 use proptest::prelude::*;
 use segue_api::{Argument, Mode, NetworkId, Sid, Vm, channel::Placement};
 use segue_forwarder::srv6::Steering;
-use segue_testkit::{HostRig, Nic, TAG, eventually, ip4, moving, packets::*, placement, running};
+use segue_testkit::{
+    CallEach, HostRig, Nic, TAG, eventually, ip4, moving, packets::*, placement, running,
+};
 
 use super::*;
 
@@ -22,7 +24,7 @@ fn from_fabric(packet: &[u8], sids: &[Ipv6Addr]) -> Vec<u8> {
 }
 
 fn with_steering(rig: &Rig, steering: Steering) {
-    rig.workers.each(move |forwarder| forwarder.state.steering = steering);
+    rig.workers.call_each(move |forwarder| forwarder.state.steering = steering);
 }
 
 #[test]

@@ -3,12 +3,12 @@
 use std::time::{Duration, Instant};
 
 use segue_api::Mode;
-use segue_testkit::{default_routes, ip4, moving, packets::*};
+use segue_testkit::{CallEach, default_routes, ip4, moving, packets::*};
 
 use super::*;
 
 fn hear_controller(gateway: &Rig) {
-    gateway.workers.each(|it| {
+    gateway.workers.call_each(|it| {
         it.state.set_time(Instant::now());
         it.state.absences.confirmed = Some(it.state.millis);
     });
@@ -44,7 +44,7 @@ fn a_guest_is_told_that_there_is_no_route_unless_another_gateway_is_to_take_over
         gateway.steer(1, segue_testkit::running(1));
         let mut routes = default_routes([Some(Some(Rig::NEXT_HOP)), has_link.then_some(None)]);
         routes.prefixes = vec![("fc00::/16".parse().unwrap(), Some(routes.ways[0].0))];
-        gateway.workers.each(move |it| it.state.fib.change_routes(routes));
+        gateway.workers.call_each(move |it| it.state.fib.change_routes(routes));
         gateway.fabric.send(&leaving(1, 1));
         assert_eq!(gateway.settle().drops("no-route"), 1);
         let errors = gateway.fabric.take();

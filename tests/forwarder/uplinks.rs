@@ -2,6 +2,7 @@
 
 use segue_forwarder::state::{Connection, UplinkId};
 use segue_testkit::{
+    Call,
     packets::{NEXT_HOP_MAC, UPLINK_MAC, frame, steered},
     running,
 };
@@ -10,7 +11,8 @@ use super::*;
 
 fn connect(rig: &Rig, uplink: u8, vlan: Option<u16>, nics: &[(u32, bool)]) {
     let connection = Connection { mac: UPLINK_MAC, mtu: 1580, vlan, nics: nics.into() };
-    rig.worker().call(move |forwarder| forwarder.state.connect(UplinkId(uplink), connection));
+    rig.worker()
+        .call(move |forwarder| forwarder.state.uplinks.connect(UplinkId(uplink), connection));
 }
 
 fn tagged(frame: &[u8], vlan: u16) -> Vec<u8> {

@@ -6,7 +6,7 @@ use segue_api::{
     Mode,
     channel::{Placement, Tag},
 };
-use segue_testkit::{HostRig, Nic, TAG, eventually, moving, packets::*, placement, running};
+use segue_testkit::{Call, HostRig, Nic, TAG, eventually, moving, packets::*, placement, running};
 
 use super::*;
 

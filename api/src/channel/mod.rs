@@ -4,32 +4,23 @@
 //! Messages state how things are, not what has changed, and carry a revision or a time. So one
 //! that is repeated or late does no harm, and a new connection needs nothing from the old one.
 
-pub mod clones;
-mod lines;
+mod features;
 mod qemu;
-mod redial;
 mod replica;
-pub mod routers;
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use self::{
-    clones::{CloneOrder, CloneReport},
-    routers::{RouterId, RouterState, RouterView},
-};
+use self::features::open_enum;
 pub use self::{
-    lines::{Lines, write_line},
+    features::{FeatureFields, FeatureMessage, Message},
     qemu::{Listening, QemuOrder, QemuOutcome},
-    redial::Redial,
     replica::{Change, Replica, StaleSnapshot},
 };
 use crate::{
     GuestAddr, Location, Locator, MoveId, Name, Network, NetworkId, NetworkPrefix, Packets, Prefix,
-    Vm,
-    bgp::{Assignment, Declared, GraftState},
-    lisp::{Crossing, Xtr},
+    Vm, sites::Crossing,
 };
 
 /// The value of the `Upgrade` header; it carries the protocol's version.
@@ -147,17 +138,13 @@ impl Snapshot {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(tag = "type", rename_all = "kebab-case")]
+#[serde(remote = "Self", tag = "type", rename_all = "kebab-case")]
 pub enum ToForwarder {
     Heartbeat,
     Snapshot(Snapshot),
-    /// For a host: all of them.
+    /// All of them.
     Networks {
         networks: Vec<Network>,
-    },
-    /// For a gateway: all that it has a part in, of the sessions that can be grafted.
-    Sessions {
-        sessions: Vec<Assignment>,
     },
     Gateways(Gateways),
     Place(Placement),
@@ -171,18 +158,11 @@ pub enum ToForwarder {
         revision: Revision,
         order: Order,
     },
-    /// All that the node has a part in.
-    Routers {
-        revision: Revision,
-        routers: Vec<RouterView>,
-    },
-    /// For a host.
-    Clone {
-        network: NetworkId,
-        serial: u64,
-        order: CloneOrder,
-    },
+    #[serde(skip)]
+    Feature(FeatureMessage),
 }
+
+open_enum!(ToForwarder: "heartbeat" | "snapshot" | "networks" | "gateways" | "place" | "remove" | "order");
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "do", rename_all = "kebab-case")]
@@ -246,21 +226,12 @@ pub struct Hello {
     pub is_fresh: bool,
     /// The addresses whose locations it has, and wants to keep.
     pub following: Vec<GuestAddr>,
-    /// The switched networks of which it has a clone.
-    #[serde(default)]
-    pub clones: Vec<NetworkId>,
-    /// It has a part in some virtual router.
-    #[serde(default)]
-    pub has_routers: bool,
-    /// From a gateway.
-    #[serde(default)]
-    pub bgp: Declared,
-    #[serde(default)]
-    pub xtr: Option<Xtr>,
+    #[serde(flatten)]
+    pub features: FeatureFields,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(tag = "type", rename_all = "kebab-case")]
+#[serde(remote = "Self", tag = "type", rename_all = "kebab-case")]
 pub enum ToController {
     Heartbeat,
     Hello(Hello),
@@ -297,20 +268,10 @@ pub enum ToController {
         id: MoveId,
         outcome: QemuOutcome,
     },
-    /// Replaces that of the [`Hello`].
-    Bgp(Declared),
-    /// Repeated after each [`ToForwarder::Sessions`].
-    Graft {
-        id: MoveId,
-        state: GraftState,
-    },
-    Clone {
-        network: NetworkId,
-        report: CloneReport,
-    },
-    /// What was said with this revision is in force. It is repeated when a state changes.
-    Routers {
-        revision: Revision,
-        states: Vec<(RouterId, RouterState)>,
-    },
+    #[serde(skip)]
+    Feature(FeatureMessage),
 }
+
+open_enum!(
+    ToController: "heartbeat" | "hello" | "resend" | "placed" | "port" | "probed" | "follow" | "rate" | "counted" | "qemu"
+);

@@ -8,7 +8,7 @@ use std::net::SocketAddrV6;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Invitation, MoveId, Progress, Secret, Transfer};
+use crate::{FailureKind, Invitation, MoveId, Progress, Secret, Transfer};
 
 /// Each may be repeated. `fenced` is always true: a 0.1 host, which must be drained before it is
 /// upgraded, fences only when it is told to.
@@ -83,5 +83,7 @@ pub enum QemuOutcome {
     /// From a source: the destination has not been told to run the VM, and never will be.
     Failed {
         error: String,
+        #[serde(default)]
+        kind: FailureKind,
     },
 }

@@ -3,6 +3,7 @@
 mod outline;
 
 use std::{
+    collections::BTreeMap,
     fmt,
     fs::File,
     io::Read,
@@ -12,6 +13,7 @@ use std::{
 
 use serde::de::DeserializeOwned;
 pub use toml::Spanned;
+use toml::de::DeTable;
 
 const MAX_BYTES: u64 = 16 << 20;
 const PART_BYTES: usize = 64 << 10;
@@ -44,12 +46,42 @@ impl ConfigFile {
         self.parse_at(0, &self.text)
     }
 
+    /// The same, leaving out the `tables` at the top level that features read for themselves.
+    pub fn parse_except<T: DeserializeOwned>(&self, tables: &[&str]) -> Result<T, ConfigError> {
+        self.parse_keys(0, &self.text, |key| !tables.contains(&key)).map_err(|ConfigError(why)| {
+            let is_at_top = why.split('`').nth(1).is_some_and(|key| self.has_any(&[key]));
+            let others = tables.iter().filter(|_| is_at_top && why.contains("unknown field"));
+            ConfigError(others.fold(why.clone(), |why, table| format!("{why}, `{table}`")))
+        })
+    }
+
+    /// One table at the top level, if the file has it.
+    pub fn table<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, ConfigError> {
+        let found: BTreeMap<String, T> = self.parse_keys(0, &self.text, |key| key == name)?;
+        Ok(found.into_values().next())
+    }
+
     fn parse_at<T: DeserializeOwned>(&self, offset: usize, text: &str) -> Result<T, ConfigError> {
+        self.parse_keys(offset, text, |_| true)
+    }
+
+    fn parse_keys<T: DeserializeOwned>(
+        &self,
+        offset: usize,
+        text: &str,
+        is_wanted: impl Fn(&str) -> bool,
+    ) -> Result<T, ConfigError> {
         let error = |start: usize, why: &str| self.error(offset + start..offset + start, why);
         if let Some((start, why)) = outline::excess(text) {
             return Err(error(start, &format!("this is too much: {why}")));
         }
-        toml::from_str(text).map_err(|it| error(it.span().unwrap_or_default().start, it.message()))
+        let parsed = DeTable::parse(text).and_then(|mut table| {
+            let all = std::mem::take(table.get_mut());
+            *table.get_mut() =
+                all.into_iter().filter(|(key, _)| is_wanted(key.get_ref())).collect();
+            T::deserialize(toml::Deserializer::from(table))
+        });
+        parsed.map_err(|it| error(it.span().unwrap_or_default().start, it.message()))
     }
 
     /// Parses a long file's tables under `key` a few at a time, and the rest together. `take` gets each

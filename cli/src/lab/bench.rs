@@ -7,9 +7,8 @@ use clap::{
     builder::{PossibleValue, PossibleValuesParser},
 };
 use segue_api::Name;
+use segue_command::output::{Output, joined, progress, row, table};
 use segue_lab::bench::{self, Latency, Measured, Outcome, Setting, Unit};
-
-use crate::output::{Output, joined, progress, row, table};
 
 #[derive(Args)]
 pub struct BenchArguments {
@@ -28,7 +27,7 @@ pub struct BenchArguments {
 }
 
 fn case_names() -> PossibleValuesParser {
-    bench::ALL.iter().map(|case| PossibleValue::new(case.name).help(case.about)).into()
+    bench::all().map(|case| PossibleValue::new(case.name).help(case.about)).into()
 }
 
 pub fn run(arguments: BenchArguments, lab: &Name, output: Output) -> anyhow::Result<()> {
@@ -41,10 +40,7 @@ pub fn run(arguments: BenchArguments, lab: &Name, output: Output) -> anyhow::Res
     output.result(&outcome, || text(&outcome, arguments.profile))
 }
 
-fn text(
-    Outcome { cases, latency, grafts, clones, routers }: &Outcome,
-    with_profile: bool,
-) -> String {
+fn text(Outcome { cases, latency, findings }: &Outcome, with_profile: bool) -> String {
     let header = ["case", "unit", "Segue", "peers", "ratio", "quartiles", "target", "met"];
     let ratios = table(header, cases.iter().map(case_row));
     let rows =
@@ -53,37 +49,10 @@ fn text(
             row![if from_idle { "from idle" } else { "polling" }, switch, median, p99, p999]
         });
     let times = table(["round trip, µs", "switch", "median", "99%", "99.9%"], rows);
-    let rows = grafts.iter().map(|it| {
-        let [seconds, ownerless] =
-            [it.seconds, it.ownerless_ms].map(|[median, most]| format!("{median:.2}, {most:.2}"));
-        let [sent, memory] =
-            [it.bytes_per_route, it.memory_per_route].map(|bytes| format!("{bytes:.0}"));
-        row![it.prefixes, seconds, ownerless, sent, memory, if it.met { "yes" } else { "NO" }]
-    });
-    let header = [
-        "prefixes grafted",
-        "median, longest s",
-        "no owner, ms",
-        "bytes/route",
-        "in memory",
-        "met",
-    ];
-    let grafts = table(header, rows);
-    let rows = clones.iter().map(|it| {
-        let [median, longest] = [it.median_ms, it.longest_ms].map(|ms| format!("{ms:.0} ms"));
-        row![it.switches, it.rules_each, median, longest, if it.met { "yes" } else { "NO" }]
-    });
-    let clones = table(["switches cloned", "rules each", "median", "longest", "met"], rows);
-    let rows = routers.iter().map(|it| {
-        let [ms, rate, many, one] =
-            [it.clone_ms, it.routes_per_second, it.cycles_per_packet, it.cycles_with_one_route]
-                .map(|figure| format!("{figure:.0}"));
-        row![it.routes, ms, rate, if it.met { "yes" } else { "NO" }, many, one]
-    });
-    let routers =
-        table(["routes cloned", "ms", "routes/s", "met", "cycles/packet", "with one route"], rows);
-    let mut parts: Vec<_> = [ratios, times, grafts, clones, routers]
+
+    let mut parts: Vec<_> = [ratios, times]
         .into_iter()
+        .chain(findings.tables())
         .filter(|it| it.contains('\n'))
         .collect();
     for Measured { name, comparison, .. } in cases {
@@ -113,6 +82,6 @@ fn case_row(Measured { name, comparison: it, target, met }: &Measured) -> [Strin
         it.ratio.map_or("-".into(), |ratio| format!("{ratio:.2}")),
         it.spread.map_or("-".into(), |[low, high]| format!("{low:.2} to {high:.2}")),
         format!("{target:.2}"),
-        met.map_or("-", |met| if met { "yes" } else { "NO" }),
+        met.map_or("-", bench::verdict),
     ]
 }

@@ -11,23 +11,21 @@ use clap::{
     Args, Subcommand,
     builder::{PossibleValue, PossibleValuesParser},
 };
-use segue_api::{Mode, Name, socket};
+use segue_api::{Mode, Name};
+use segue_command::output::{Output, joined, progress, row, table};
 use segue_lab::{
-    Lab, Options,
-    bgp::Router,
-    block_on,
+    Lab, Options, block_on,
     guest::agent,
     keeper,
     scenarios::{self, Setting},
     traffic::{self, Tally},
 };
-
-use crate::output::{Output, joined, progress, row, table};
+use segue_transport::socket;
 
 #[derive(Args)]
 pub struct LabArguments {
     /// Which lab, when there is more than one
-    #[arg(long, global = true, help_heading = crate::SHARED, env = "SEGUE_LAB", default_value = "default")]
+    #[arg(long, global = true, help_heading = segue_command::SHARED, env = "SEGUE_LAB", default_value = "default")]
     name: Name,
     #[command(subcommand)]
     command: LabCommand,
@@ -62,8 +60,8 @@ enum LabCommand {
         #[arg(long, conflicts_with = "tenants")]
         switched: bool,
         /// Have two gateways speak BGP with the clients, which run frr or bird
-        #[arg(long, value_name = "ROUTER", conflicts_with = "gateways")]
-        bgp: Option<Router>,
+        #[arg(long, value_name = "ROUTER", value_parser = ["frr", "bird"], ignore_case = true, conflicts_with = "gateways")]
+        bgp: Option<String>,
         /// Three sites joined by LISP: vm1 can move between host1 and host2, and vm2 is on host3
         #[arg(long, conflicts_with_all = ["hosts", "vms", "gateways", "etcd", "tenants", "switched", "bgp"])]
         sites: bool,
@@ -138,10 +136,7 @@ enum LabCommand {
 }
 
 fn scenario_names() -> PossibleValuesParser {
-    scenarios::ALL
-        .iter()
-        .map(|scenario| PossibleValue::new(scenario.name).help(scenario.about))
-        .into()
+    scenarios::all().map(|scenario| PossibleValue::new(scenario.name).help(scenario.about)).into()
 }
 
 pub fn lab(
@@ -182,7 +177,7 @@ pub fn lab(
                 _ => options,
             };
             let first_backported_host = backports.then_some(1);
-            up(&name, Options { first_backported_host, ..options }, bgp, output)?
+            up(&name, Options { first_backported_host, ..options }, bgp.as_deref(), output)?
         }
         LabCommand::Down => {
             let removed = keeper::down(&name)?;
@@ -193,9 +188,10 @@ pub fn lab(
             return Err(Lab::find(&name)?.command(&place)?.args(command).exec())
                 .context("cannot run nsenter");
         }
-        LabCommand::Migrate { vm, host, mode } => {
-            crate::moves::print_move(&Lab::find(&name)?.migrate(&vm, &host, mode)?, output)?
-        }
+        LabCommand::Migrate { vm, host, mode } => segue_command::follow::print_move(
+            &Lab::find(&name)?.migrate(&vm, &host, mode)?,
+            output,
+        )?,
         LabCommand::Run { scenario, moves, mode, seed, backports } => {
             let (lab, program) = (&passing_lab()?, &std::env::current_exe()?);
             run(
@@ -217,16 +213,9 @@ pub fn lab(
     Ok(ExitCode::SUCCESS)
 }
 
-fn up(name: &Name, options: Options, bgp: Option<Router>, output: Output) -> anyhow::Result<()> {
+fn up(name: &Name, options: Options, bgp: Option<&str>, output: Output) -> anyhow::Result<()> {
     let lab = Lab::up(name, &std::env::current_exe()?, options, &progress)?;
-    if let Some(router) = bgp {
-        progress(&format!("Starting {router} on the clients"));
-        lab.start_routers(router, 1000)?;
-    }
-    if lab.plan.options.router {
-        progress("Starting FRR");
-        lab.start_routing(1000)?;
-    }
+    lab.start_peers(bgp, &progress)?;
     let summary = lab.summary()?;
     lab.detach()?;
     output.result(&summary, || {
@@ -262,7 +251,7 @@ fn passing_lab() -> anyhow::Result<Name> {
 
 fn run(name: &str, setting: &Setting<'_>, output: Output) -> anyhow::Result<()> {
     let scenario =
-        scenarios::ALL.iter().find(|scenario| scenario.name == name).context("no such scenario")?;
+        scenarios::all().find(|scenario| scenario.name == name).context("no such scenario")?;
     let outcome = scenario.run(setting)?;
     output.result(&outcome, || outcome::tables(&outcome))?;
     ensure!(

@@ -1,11 +1,10 @@
 //! What `segue lab run` prints: a table for each kind of thing that the scenario has counted.
 
+use segue_command::output::{row, table};
 use segue_lab::{
     scenarios::{Outcome, StreamOutcome, sites::Signal},
     traffic::Tally,
 };
-
-use crate::output::{row, table};
 
 pub fn tables(outcome: &Outcome) -> String {
     let rows = outcome.flows.iter().map(|flow| {
@@ -35,10 +34,7 @@ pub fn tables(outcome: &Outcome) -> String {
         ]
     });
     let daemons = table(["daemon", "descriptors", "at the end", "KiB", "at the end"], rows);
-    let rows = (outcome.routers.iter())
-        .map(|it| row![it.router, it.drops, it.updates, it.internal_updates, it.routes, it.stale]);
-    let routers =
-        table(["peer", "went down", "updates at rest", "over iBGP", "routes", "stale"], rows);
+
     let rows = outcome.redirections.iter().map(|it| {
         let signal =
             if it.signal == Signal::Smr { "Solicit-Map-Request" } else { "Change Priority" };
@@ -60,42 +56,10 @@ pub fn tables(outcome: &Outcome) -> String {
         ],
         rows,
     );
-    let rows = outcome.controllers.iter().map(|it| {
-        row![it.name, it.rule_changes, it.packet_ins, it.reconnects, it.port_events, it.blacklisted]
-    });
-    let controllers = table(
-        ["os-ken", "rule changes", "packet-ins", "reconnects", "port events", "blacklisted"],
-        rows,
-    );
-    let rows = outcome
-        .neighbours
-        .iter()
-        .map(|it| row![it.name, it.ospf_state_changes, it.bgp_drops, it.flooded, it.retransmitted]);
-    let neighbours = table(
-        ["neighbour", "OSPF state changes", "BGP drops", "updates flooded", "retransmitted"],
-        rows,
-    );
-    let rows = outcome.pauses.iter().map(|it| {
-        row![
-            if it.forwarded_in_guest { "the guest" } else { "the data plane" },
-            format!("{} ms", it.watched_ms),
-            it.delivered
-        ]
-    });
-    let pauses = table(["forwarding in", "pause watched", "datagrams through"], rows);
-    let tables = [
-        flows,
-        tcp,
-        refused,
-        upgrades,
-        routers,
-        redirections,
-        controllers,
-        neighbours,
-        pauses,
-        daemons,
-    ]
-    .into_iter()
-    .filter(|table| table.lines().count() > 1);
+
+    let tables = [flows, tcp, refused, upgrades, redirections, daemons]
+        .into_iter()
+        .chain(outcome.findings.tables())
+        .filter(|table| table.lines().count() > 1);
     tables.collect::<Vec<_>>().join("\n\n")
 }

@@ -4,9 +4,8 @@ use std::path::PathBuf;
 
 use clap::Args;
 use segue_api::Name;
+use segue_command::output::{Output, progress, row, table};
 use segue_lab::report::{self, Setting};
-
-use crate::output::{Output, progress, row, table};
 
 #[derive(Args)]
 pub struct ReportArguments {

@@ -11,7 +11,7 @@ use std::{
 };
 
 use rustix::thread::{Gid, Uid, set_thread_groups, set_thread_res_gid, set_thread_res_uid};
-use segue_api::vm_user;
+use segue_forwarder::vhost::vm_user;
 use segue_lab::Running;
 
 use super::*;
@@ -86,7 +86,7 @@ fn a_launched_qemu_can_neither_open_nor_remove_nor_stand_in_for_anothers_socket(
     output(&mut launch("one", "ln -s two.qmp four.qmp")).unwrap();
     let answers = |vm: &str| {
         let path = directory.join(format!("{vm}.qmp"));
-        segue_lab::block_on(segue_api::qmp::execute(&path, "query-status", serde_json::json!({})))
+        segue_lab::block_on(segue_host::qmp::execute(&path, "query-status", serde_json::json!({})))
             .is_ok()
     };
     assert_eq!(["two", "three", "four"].map(answers), [true, false, false]);

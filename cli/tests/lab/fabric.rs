@@ -3,11 +3,11 @@
 use std::{fs, net::IpAddr, os::fd::AsFd, time::Instant};
 
 use segue_forwarder::{
-    kernel::Mirror,
+    mirror::Mirror,
     state::{PathList, Side},
 };
 use segue_lab::{guest::light::LightGuest, wait_until};
-use segue_testkit::{Cable, Rig};
+use segue_testkit::{Cable, Call, Rig};
 
 use super::*;
 

@@ -80,7 +80,7 @@ mod ci {
         }
         lab.upgrade_if_possible("host1").unwrap();
         let vm = lab.guest("vm1").unwrap().vm.clone();
-        segue_lab::block_on(lab.controller().add_vm(&segue_api::client::NewVm {
+        segue_lab::block_on(lab.controller().add_vm(&segue_api::NewVm {
             vm,
             host: None,
             force: false,

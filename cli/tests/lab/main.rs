@@ -5,7 +5,6 @@
 
 mod access;
 mod bench;
-mod bgp;
 mod captures;
 mod certificates;
 mod commands;
@@ -14,26 +13,35 @@ mod dpdk;
 mod fabric;
 mod failures;
 mod gateways;
-mod grafts;
 mod guests;
 mod hypervisors;
 mod light;
 mod limits;
 mod machines;
 mod moves;
-mod routers;
 mod scale;
 mod secrecy;
 mod shipping;
-mod sites;
 mod soak;
 mod stores;
-mod switches;
 mod tools;
 mod tutorial;
 mod underlay;
 mod upgrades;
 mod uplinks;
+mod xsk;
+
+#[path = "../../../features/bgp/lab/tests/bgp.rs"]
+mod bgp;
+#[path = "../../../features/bgp/lab/tests/grafts.rs"]
+mod grafts;
+#[path = "../../../features/router/lab/tests/routers.rs"]
+mod routers;
+#[path = "../../../features/lisp/lab/tests/sites.rs"]
+mod sites;
+#[path = "../../../features/switch/lab/tests/switches.rs"]
+mod switches;
+#[path = "../../../features/switch/lab/tests/verdicts.rs"]
 mod verdicts;
 
 use std::{
@@ -214,4 +222,12 @@ fn segue(arguments: &str) -> Command {
 fn json(output: &Output) -> Value {
     serde_json::from_slice(&output.stdout)
         .unwrap_or_else(|error| panic!("{error}: {}", String::from_utf8_lossy(&output.stderr)))
+}
+
+fn two_gateways() -> TestLab {
+    up(Options { gateways: 2, hosts: 1, vms: 0, ..Options::default() })
+}
+
+fn with_etcd() -> TestLab {
+    up(Options { vms: 0, etcd: true, ..Options::default() })
 }

@@ -1,12 +1,11 @@
 //! What a listener gets of the streams between nodes, and of the fabric's addresses.
 
-use segue_api::Mode;
-use segue_lab::{Running, bgp::Router, wait_until};
+use segue_lab::{Running, wait_until};
 
 use super::{captures::Capture, *};
 
 /// How many bytes of TCP have passed `node`'s uplink during `work`, and whether `text` was in them.
-fn overhear(lab: &TestLab, node: &str, text: &str, work: impl FnOnce()) -> (u64, bool) {
+pub fn overhear(lab: &TestLab, node: &str, text: &str, work: impl FnOnce()) -> (u64, bool) {
     let file = tempfile::NamedTempFile::new().unwrap();
     let path = file.path().display();
     let command = format!("tcpdump -i {node} --immediate-mode -B 65536 -w - tcp >{path}");
@@ -89,30 +88,5 @@ mod ci {
             .unwrap()
         };
         assert!(overhear(&lab, "host2", MARKER, control).1);
-    }
-}
-
-mod soak {
-    use super::*;
-
-    #[test]
-    fn a_grafts_routes_and_state_are_not_in_a_capture() {
-        let lab = grafts::two_gateways();
-        let _routers = lab.start_routers(Router::Bird, 10_000).unwrap();
-        let graft = || assert_eq!(lab.graft("gw2", Mode::ZeroLoss).unwrap().error, None);
-        let (bytes, is_found) = overhear(&lab, "gw2", "router_id", graft);
-        assert!(bytes > 100_000 && !is_found, "{bytes} bytes");
-    }
-
-    #[test]
-    fn a_routers_clone_is_not_in_a_capture() {
-        let lab = up(Options::router());
-        lab.start_routing(0).unwrap();
-        let mut said = String::new();
-        let (bytes, is_found) = overhear(&lab, "host2", "is_catching_up", || {
-            said = lab.sh("controller", "segue migrate r1 host2");
-        });
-        assert_says(&said, &["r1 moved from host1 to host2"]);
-        assert!(bytes > 20 << 20 && !is_found, "{bytes} bytes");
     }
 }

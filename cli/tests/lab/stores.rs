@@ -1,10 +1,8 @@
 //! The controller's stores.
 
-use segue_api::{
-    Mac, Vm,
-    client::{ClientError, NewVm},
-};
+use segue_api::{Mac, NewVm, Vm};
 use segue_lab::{Running, block_on, wait_until};
+use segue_transport::client::ClientError;
 
 use super::*;
 
@@ -79,33 +77,10 @@ fn a_full_disk_and_a_damaged_store_are_reported_and_lose_nothing_that_was_acknow
 }
 
 mod soak {
-    use segue_lab::switches;
-    use segue_testkit::openflow::{self, Flow};
+
     use serde_json::json;
 
     use super::*;
-
-    fn with_etcd() -> TestLab {
-        up(Options { vms: 0, etcd: true, ..Options::default() })
-    }
-
-    #[test]
-    fn a_tenants_largest_rules_are_loaded_again_from_either_store() {
-        for etcd in [false, true] {
-            let lab = up(Options { vms: 0, etcd, ..Options::default() });
-            let network = switches::network("blue", 1, 1, &[]);
-            lab.declare(&network).unwrap();
-            let outputs: Vec<_> = (1..=256).map(openflow::output).collect();
-            let rules: Vec<_> = (0..800).map(|it| Flow::new(it, &[], &outputs).add()).collect();
-            let converse = |requests: &[Vec<u8>]| {
-                openflow::converse(lab.openflow(&network, 1).unwrap(), requests).unwrap()
-            };
-            assert_eq!(converse(&rules).len(), 0);
-            lab.start_controller(lab.leader().unwrap()).unwrap();
-            lab.leader().unwrap();
-            assert_eq!(openflow::flow_counts(&converse(&[openflow::all_flows()])).len(), 800);
-        }
-    }
 
     #[test]
     fn a_member_of_etcd_that_is_cut_off_keeps_no_controller_from_leading() {

@@ -2,7 +2,7 @@
 
 use std::{fs, os::unix::fs::PermissionsExt};
 
-use segue_api::client::NewVm;
+use segue_api::NewVm;
 use segue_lab::{block_on, wait_until};
 use segue_testkit::{FrontEnd, Nic, Socket, eventually};
 

@@ -182,11 +182,8 @@ fn an_overflow_of_the_receive_ring_is_counted_to_the_frame() {
 fn workers_beyond_the_last_queue_still_send() {
     let lab = up(Options { vms: 0, workers: 3, ..Options::default() });
     // The guest's port is then at home on the second worker.
-    let other = segue_api::client::NewVm {
-        vm: segue_testkit::vm(2),
-        host: "host1".parse().ok(),
-        force: true,
-    };
+    let other =
+        segue_api::NewVm { vm: segue_testkit::vm(2), host: "host1".parse().ok(), force: true };
     segue_lab::block_on(lab.controller().add_vm(&other)).unwrap();
     let mut guest = LightGuest::boot(&lab, "host1").unwrap();
     lab.kill("host1").unwrap();

@@ -1,4 +1,4 @@
-use segue_api::tls;
+use segue_transport::tls;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::*;

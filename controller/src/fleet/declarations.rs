@@ -11,11 +11,8 @@ use segue_api::{
     Vm, channel::ToForwarder, is_port_address, is_routable,
 };
 
-use super::{
-    Error, Fleet, Key,
-    owners::Owners,
-    topologies::{check_kind, check_size},
-};
+use super::{Error, Fleet, Key, Reservation, owners::Owners};
+use crate::{Features, Happening, Proposal};
 
 const MAX_VMS: usize = 1_000_000;
 const MAX_NETWORKS: usize = 4096;
@@ -25,23 +22,24 @@ type Networks = BTreeMap<Name, Network>;
 
 impl Fleet {
     pub fn networks(&self) -> Vec<Network> {
-        self.networks.values().filter(|it| it.id != NetworkId::ROUTERS).cloned().collect()
+        self.networks.values().filter(|it| !it.id.is_reserved()).cloned().collect()
     }
 
-    pub(super) fn network_prefixes(&self, vm: &Vm) -> Vec<NetworkPrefix> {
+    pub fn network_prefixes(&self, vm: &Vm) -> Vec<NetworkPrefix> {
         vm.network_prefixes(self.networks[&vm.network].id).collect()
     }
 
     pub fn apply(&mut self, declaration: Declaration) -> Result<Differences, Error> {
         let Declaration { networks, vms, prune, dry_run, force } = declaration;
         check_sizes(&networks, &vms)?;
+        networks.iter().try_for_each(|network| self.propose(&Proposal::Network(network)))?;
         let (mut gone_networks, mut gone_vms) = (Vec::new(), Vec::new());
         if prune {
             let kept: BTreeSet<_> = networks.iter().map(|network| &network.name).collect();
             for (name, old) in self
                 .networks
                 .iter()
-                .filter(|(name, it)| !kept.contains(name) && it.id != NetworkId::ROUTERS)
+                .filter(|(name, it)| !kept.contains(name) && !it.id.is_reserved())
             {
                 let new = (old.id == NetworkId::DEFAULT).then(Network::default);
                 if Some(old) != new.as_ref() {
@@ -53,7 +51,7 @@ impl Fleet {
             let gone = self.vms().into_iter().filter(|status| {
                 !kept.contains(&status.vm.name)
                     && !self.vms[&status.vm.name].stored.is_away()
-                    && !self.is_router(&status.vm.name)
+                    && !self.reserved.contains_key(&status.vm.network)
             });
             gone_vms.extend(gone.map(|status| removal(&status.vm.name, &status.vm)));
         }
@@ -109,20 +107,24 @@ impl Fleet {
         }
 
         let mut claimed = Owners::default();
-        for Difference { name, new, .. } in &differences.vms {
+        for Difference { name, old, new } in &differences.vms {
             let conflict = |why| Err(Error::Conflict(format!("VM {name}: {why}")));
-            super::records::require_rest(self.vms.get(name).and_then(|vm| vm.record()))?;
-            if self.is_router(name)
-                || new.as_ref().is_some_and(|vm| vm.network == Network::routers().name)
+            super::driver::require_rest(self.vms.get(name).and_then(|vm| vm.record()))?;
+            let mut sides = old.as_deref().into_iter().chain(new);
+            if let Some(Reservation { guest, command, .. }) =
+                sides.find_map(|vm| self.reserved.get(&vm.network))
             {
-                return conflict("a router's guest is registered by `segue router`".into());
+                return conflict(format!("{guest} is registered by `{command}`"));
             }
             let Some(vm) = new else { continue };
             self.check_vm(vm).map_err(|why| Error::Invalid(format!("VM {name}: {why}")))?;
             let Some(network) = networks.get(&vm.network) else {
                 return conflict(format!("there is no network called {}", vm.network));
             };
-            check_kind(vm, network).map_err(|why| Error::Invalid(format!("VM {name}: {why}")))?;
+            self.propose(&Proposal::Vm(vm, network))?;
+            if vm.network_prefixes(network.id).next().is_none() {
+                return Err(Error::Invalid(format!("VM {name}: it needs an address")));
+            }
             for network_prefix in vm.network_prefixes(network.id) {
                 // Forwarders hear of one VM at a time, so an address is freed before it is taken.
                 let mut held = self.owners.overlapping(network_prefix);
@@ -146,7 +148,7 @@ impl Fleet {
             }
         }
         self.check_macs(differences, networks)?;
-        self.check_switches(differences, networks)
+        self.propose(&Proposal::Whole(differences, networks))
     }
 
     fn check_macs(&self, differences: &Differences, networks: &Networks) -> Result<(), Error> {
@@ -193,14 +195,11 @@ impl Fleet {
     }
 
     /// Refuses what any controller would, whatever it has already.
-    pub fn check_alone(mut declaration: Declaration) -> Result<(), Error> {
+    pub fn check_alone(mut declaration: Declaration, features: Features) -> Result<(), Error> {
         let Declaration { networks, vms, .. } = &mut declaration;
-        let mut fleet = Self::default();
-        fleet
-            .networks
-            .extend([Network::default(), Network::routers()].map(|it| (it.name.clone(), it)));
+        let mut fleet = Self::new(features);
         let declared: BTreeSet<_> = networks.iter().map(|network| &network.name).collect();
-        // A network that the file only names may be a routed one, or have any switches.
+        // A network that the file only names may have any topology.
         vms.retain(|vm| {
             vm.port.is_none()
                 || declared.contains(&vm.network)
@@ -222,7 +221,7 @@ impl Fleet {
     fn check_networks(&self, differences: &Differences) -> Result<Networks, Error> {
         let mut networks = self.networks.clone();
         differences.networks.iter().for_each(|difference| replace(&mut networks, difference));
-        if networks.len() - 1 > MAX_NETWORKS {
+        if networks.len() - self.reserved.len() > MAX_NETWORKS {
             return Err(Error::Conflict(format!("the limit is {MAX_NETWORKS} networks")));
         }
         let changing: BTreeSet<_> = differences.vms.iter().map(|vm| &vm.name).collect();
@@ -230,8 +229,8 @@ impl Fleet {
             let invalid = |why: String| Err(Error::Invalid(format!("network {name}: {why}")));
             let is_default = *name == Network::default_name();
             match new {
-                _ if *name == Network::routers().name => {
-                    return invalid("this name is kept for virtual routers".into());
+                _ if let Some(Reservation { purpose, .. }) = self.reserved.get(name) => {
+                    return invalid(format!("this name is kept for {purpose}"));
                 }
                 None if is_default => return invalid("it cannot be removed".into()),
                 None => {
@@ -265,7 +264,7 @@ impl Fleet {
         Ok(networks)
     }
 
-    pub(super) fn check_vm(&self, vm: &Vm) -> Result<(), String> {
+    pub fn check_vm(&self, vm: &Vm) -> Result<(), String> {
         if vm.addresses.len() > Vm::MAX_ADDRESSES {
             return Err(format!("the limit is {} further addresses", Vm::MAX_ADDRESSES));
         }
@@ -294,8 +293,10 @@ impl Fleet {
             let mut all = self.networks.clone();
             networks.iter().for_each(|difference| replace(&mut all, difference));
             let message = tell_of_networks(all.values());
-            let hosts: Vec<_> = self.connected_hosts().map(|host| host.name.clone()).collect();
-            hosts.iter().for_each(|host| self.send(host, message.clone()));
+            let hosts = self.connected_hosts().map(|host| &host.name);
+            for node in hosts.chain(&self.gateways).cloned().collect::<Vec<_>>() {
+                self.send(&node, message.clone());
+            }
         }
         vms.iter().filter(|vm| vm.new.is_none()).for_each(|vm| self.deregister(&vm.name));
         vms.iter().filter_map(|vm| vm.new.clone()).for_each(|vm| self.register(vm));
@@ -304,7 +305,7 @@ impl Fleet {
 
     fn change_network(&mut self, difference: &Difference<Network>) {
         replace(&mut self.networks, difference);
-        self.declare_switches(&difference.name);
+        self.announce(&Happening::NetworkChanged(&difference.name));
         let name = difference.name.clone();
         let (key, event) = match difference.new.clone() {
             Some(network) => (Key::Network(name), Event::Network(network)),
@@ -317,7 +318,7 @@ impl Fleet {
     }
 }
 
-/// Only the hosts that have its clones need a network's switches.
+/// A network's topology is a feature's to pass on, to the nodes that need it.
 pub fn tell_of_networks<'a>(networks: impl Iterator<Item = &'a Network>) -> ToForwarder {
     let bare = |network: &Network| Network { topology: None, ..network.clone() };
     ToForwarder::Networks { networks: networks.map(bare).collect() }
@@ -350,16 +351,12 @@ fn check_sizes(networks: &[Network], vms: &[Vm]) -> Result<(), Error> {
             "the limits are {MAX_NETWORKS} networks and {MAX_VMS} VMs"
         )));
     }
-    networks.iter().try_for_each(|network| {
-        let checked = match &network.topology {
-            _ if network.dns.len() > MAX_NAME_SERVERS => {
-                Err(format!("the limit is {MAX_NAME_SERVERS} name servers"))
-            }
-            Some(topology) => check_size(topology),
-            None => Ok(()),
-        };
-        checked.map_err(|why| Error::Invalid(format!("network {}: {why}", network.name)))
-    })
+    match networks.iter().find(|network| network.dns.len() > MAX_NAME_SERVERS) {
+        Some(Network { name, .. }) => Err(Error::Invalid(format!(
+            "network {name}: the limit is {MAX_NAME_SERVERS} name servers"
+        ))),
+        None => Ok(()),
+    }
 }
 
 fn compare<'a, T: Clone + PartialEq + 'a>(

@@ -1,24 +1,59 @@
-//! Choosing new hosts for VMs and routers: to drain one host, or to pack them onto fewer.
+//! Choosing new hosts for VMs and appliances: to drain one host, or to pack them onto fewer.
 
 use std::{
     cmp::Reverse,
     collections::{BTreeMap, BTreeSet},
+    ops::Deref,
 };
 
 use segue_api::{Capacity, DrainPlan, DrainStep, Name, Role, Subject, Vm};
 
-use super::{
-    Error, Fleet, network_moves::coming_steps, records::require_rest, stored::RouterRecord,
-};
+use super::{Error, Fleet, driver::require_rest};
 
-/// A VM, or a router with its guest.
+/// A guest of a feature's own, with a data plane that loads the hosts too.
+pub struct Appliance<'a> {
+    pub subject: Subject,
+    /// What it forwards.
+    pub mbps: u32,
+    /// The host whose data plane the guest talks to, and all that have one.
+    pub home: Option<&'a Name>,
+    pub hosts: Vec<&'a Name>,
+}
+
+/// What features add to a plan's view of the fleet.
+#[derive(Default)]
+pub struct Claims<'a> {
+    /// By the names of their guests.
+    pub appliances: BTreeMap<&'a Name, Appliance<'a>>,
+    /// VMs that are about to move, and their destinations.
+    pub coming: Vec<(&'a Name, &'a Name)>,
+    /// Hosts that cannot be drained now, and why.
+    pub busy: Vec<(&'a Name, Error)>,
+    /// Nodes' interfaces that are in use, whatever moves.
+    pub attachments: Vec<(&'a Name, String)>,
+}
+
+/// The fleet together with its features' claims.
+pub struct Planner<'a> {
+    fleet: &'a Fleet,
+    claims: Claims<'a>,
+}
+
+impl Deref for Planner<'_> {
+    type Target = Fleet;
+
+    fn deref(&self) -> &Fleet {
+        self.fleet
+    }
+}
+
+/// A VM, or an appliance with its guest.
 #[derive(Clone, Copy)]
 pub struct Demand<'a> {
     vm: &'a Vm,
     /// As declared, or else as its QEMU has it.
     memory_mib: u32,
-    /// What a router forwards.
-    mbps: Option<u32>,
+    appliance: Option<&'a Appliance<'a>>,
 }
 
 /// What a host has, or will have when the moves under way and the plan so far are done.
@@ -27,10 +62,10 @@ pub struct Load<'a> {
     capacity: Capacity,
     vms: u64,
     memory_mib: u64,
-    routers: u64,
+    appliances: u64,
     mbps: u64,
     groups: BTreeSet<&'a Name>,
-    /// What is counted in `routers`, `mbps` and `groups`.
+    /// What is counted in `appliances`, `mbps` and `groups`.
     names: BTreeSet<&'a Name>,
 }
 
@@ -43,33 +78,33 @@ impl<'a> Load<'a> {
         self.add_without_guest(demand);
     }
 
-    fn add_without_guest(&mut self, Demand { vm, mbps, .. }: Demand<'a>) {
+    fn add_without_guest(&mut self, Demand { vm, appliance, .. }: Demand<'a>) {
         if self.names.insert(&vm.name) {
-            self.routers += u64::from(mbps.is_some());
-            self.mbps += u64::from(mbps.unwrap_or(0));
+            self.appliances += u64::from(appliance.is_some());
+            self.mbps += appliance.map_or(0, |it| u64::from(it.mbps));
             self.groups.extend(&vm.group);
         }
     }
 
-    fn has_room(&self, Demand { memory_mib, mbps, .. }: Demand<'_>) -> bool {
+    fn has_room(&self, Demand { memory_mib, appliance, .. }: Demand<'_>) -> bool {
         let within =
             |limit: Option<u32>, total| limit.is_none_or(|limit| total <= u64::from(limit));
         within(self.capacity.vms, self.vms + 1)
             && within(self.capacity.memory_mib, self.memory_mib + u64::from(memory_mib))
-            && (mbps.is_none() || within(self.capacity.routers, self.routers + 1))
+            && (appliance.is_none() || within(self.capacity.appliances(), self.appliances + 1))
     }
 
     fn has_bandwidth(&self, demand: Demand<'_>) -> bool {
         demand
-            .mbps
+            .mbps()
             .zip(self.capacity.mbps)
             .is_none_or(|(mbps, limit)| self.mbps + u64::from(mbps) <= limit.into())
     }
 
     fn takes(&self, demand: Demand<'_>) -> bool {
-        // A router's guest that rejoins its data plane needs only what a VM does.
+        // An appliance's guest that rejoins its data plane needs only what a VM does.
         if self.names.contains(&demand.vm.name) {
-            return self.has_room(Demand { mbps: None, ..demand });
+            return self.has_room(Demand { appliance: None, ..demand });
         }
         let is_apart = demand.vm.group.as_ref().is_none_or(|group| !self.groups.contains(group));
         self.has_room(demand) && self.has_bandwidth(demand) && is_apart
@@ -78,8 +113,13 @@ impl<'a> Load<'a> {
 
 impl Demand<'_> {
     fn step(self, to: &Name) -> DrainStep {
-        let subject = if self.mbps.is_some() { Subject::Router } else { Subject::Vm };
-        DrainStep { subject: subject(self.vm.name.clone()), to: to.clone() }
+        let subject =
+            self.appliance.map_or(Subject::Vm(self.vm.name.clone()), |it| it.subject.clone());
+        DrainStep { subject, to: to.clone() }
+    }
+
+    fn mbps(self) -> Option<u32> {
+        self.appliance.map(|it| it.mbps)
     }
 }
 
@@ -90,17 +130,19 @@ pub fn choose<'a>(
     demand: Demand<'a>,
     preferred: Option<&Name>,
 ) -> Result<&'a Name, Error> {
-    let (Demand { vm, memory_mib, mbps }, roomy) =
-        (demand, || loads.values().filter(|load| load.has_room(demand)));
-    let why = match (&vm.group, mbps) {
+    let Demand { vm, memory_mib, appliance } = demand;
+    let roomy = || loads.values().filter(|load| load.has_room(demand));
+    let why = match (&vm.group, appliance) {
         _ if loads.is_empty() => "every other host is away or cordoned".to_owned(),
         (Some(group), _) if roomy().any(|load| load.has_bandwidth(demand)) => {
             format!("every host with room has a VM of group {group}")
         }
-        (_, Some(mbps)) if roomy().next().is_some() => {
+        (_, Some(Appliance { mbps, .. })) if roomy().next().is_some() => {
             format!("no host with room has {mbps} Mbit/s to spare")
         }
-        (_, Some(_)) => format!("no host has room for another router of {memory_mib} MiB"),
+        (_, Some(it)) => {
+            format!("no host has room for another {} of {memory_mib} MiB", it.subject.kind())
+        }
         _ => format!("no host has room for another VM of {memory_mib} MiB"),
     };
     let best =
@@ -109,7 +151,7 @@ pub fn choose<'a>(
             (
                 Some(**host) != preferred,
                 load.memory_mib as i64 - i64::from(limit),
-                mbps.map(|_| load.mbps),
+                appliance.map(|_| load.mbps),
                 load.vms,
             )
         });
@@ -120,15 +162,53 @@ pub fn choose<'a>(
 }
 
 impl Fleet {
-    pub(super) fn demand<'a>(&self, vm: &'a Vm) -> Demand<'a> {
+    pub fn planner(&self) -> Planner<'_> {
+        let mut claims = Claims::default();
+        self.features.iter().for_each(|feature| feature.claim(self, &mut claims));
+        Planner { fleet: self, claims }
+    }
+
+    pub fn drain_plan(&self, node: &Name) -> Result<DrainPlan, Error> {
+        self.planner().drain(node)
+    }
+
+    pub fn consolidation_plan(&self) -> DrainPlan {
+        self.planner().consolidate()
+    }
+}
+
+impl Planner<'_> {
+    pub fn demand<'a>(&'a self, vm: &'a Vm) -> Demand<'a> {
         let seen = self.port_reports.get(&vm.name).into_iter().flat_map(BTreeMap::values);
         let seen = seen.map(|report| report.memory_mib).max().filter(|_| vm.memory_mib == 0);
-        let memory_mib = seen.unwrap_or(vm.memory_mib);
         Demand {
             vm,
-            memory_mib,
-            mbps: self.routers.get(&vm.name).map(|router| self.router_mbps(router)),
+            memory_mib: seen.unwrap_or(vm.memory_mib),
+            appliance: self.claims.appliances.get(&vm.name),
         }
+    }
+
+    /// Fails if something is moving to or from the host, or is about to.
+    fn require_rest(&self, host: &Name) -> Result<(), Error> {
+        if let Some((_, why)) = self.claims.busy.iter().find(|(busy, _)| *busy == host) {
+            return Err(why.clone());
+        }
+        require_rest(self.residents(host).into_iter().find_map(|it| self.vms[&it.vm.name].record()))
+    }
+
+    /// The appliances that forward on `host` though their guests have left it, and where those are.
+    fn stragglers(&self, host: &Name) -> impl Iterator<Item = (Demand<'_>, &Name)> {
+        let here = self.claims.appliances.iter().filter(move |(_, it)| it.home == Some(host));
+        here.filter_map(move |(&name, _)| {
+            let guest = &self.vms.get(name)?.stored;
+            let location = guest.location.as_ref().filter(|it| !it.includes(host))?;
+            Some((self.demand(&guest.vm), location.last_host()))
+        })
+    }
+
+    fn attachments(&self, node: &Name) -> Vec<String> {
+        let own = self.claims.attachments.iter().filter(|(other, _)| *other == node);
+        own.map(|(_, interface)| interface.clone()).collect()
     }
 
     /// Those in a group have the fewest choices and are first, and larger before smaller.
@@ -137,7 +217,7 @@ impl Fleet {
         let here =
             records.filter(|record| record.location.iter().any(|location| location.includes(host)));
         let mut all: Vec<_> = here.map(|record| self.demand(&record.vm)).collect();
-        all.sort_by_key(|it| (it.vm.group.is_none(), Reverse((it.memory_mib, it.mbps))));
+        all.sort_by_key(|it| (it.vm.group.is_none(), Reverse((it.memory_mib, it.mbps()))));
         all
     }
 
@@ -151,64 +231,34 @@ impl Fleet {
     }
 
     /// Of the connected hosts that are `wanted`.
-    pub(super) fn loads(&self, wanted: impl Fn(&Name) -> bool) -> Loads<'_> {
+    pub fn loads(&self, wanted: impl Fn(&Name) -> bool) -> Loads<'_> {
         let mut loads = BTreeMap::new();
         for node in self.connected_hosts().filter(|node| wanted(&node.name)) {
             let mut load = Load { capacity: node.capacity, ..Load::default() };
             self.residents(&node.name).into_iter().for_each(|demand| load.add(demand));
-            let guests = self.routers_on(&node.name).filter_map(|it| self.vms.get(&it.name));
+            let here =
+                self.claims.appliances.iter().filter(|(_, it)| it.hosts.contains(&&node.name));
+            let guests = here.filter_map(|(&name, _)| self.vms.get(name));
             guests.for_each(|guest| load.add_without_guest(self.demand(&guest.stored.vm)));
             loads.insert(&node.name, load);
         }
-        for step in self.network_moves.values().flat_map(coming_steps) {
-            if let Some((load, tracked)) = loads.get_mut(&step.to).zip(self.vms.get(&step.vm)) {
+        for &(vm, to) in &self.claims.coming {
+            if let Some((load, tracked)) = loads.get_mut(to).zip(self.vms.get(vm)) {
                 load.add(self.demand(&tracked.stored.vm));
             }
         }
         loads
     }
 
-    /// Fails if something is moving to or from the host, or is about to.
-    fn require_rest(&self, host: &Name) -> Result<(), Error> {
-        let vms = self.residents(host).into_iter().filter_map(|it| self.vms[&it.vm.name].record());
-        let networks = (self.network_moves.values())
-            .filter(|record| coming_steps(record).any(|it| [&it.from, &it.to].contains(&host)));
-        let routers = self.routers_on(host).filter_map(|router| router.moving.as_deref());
-        require_rest(routers.chain(networks).chain(vms).next())?;
-        self.routers_on(host).find(|it| it.home.as_ref() != Some(host)).map_or(Ok(()), |router| {
-            Err(Error::Conflict(format!(
-                "{0} keeps a data plane on {host} until a node that sends to it is back; `segue router show {0}` names that",
-                router.name
-            )))
-        })
-    }
-
-    /// Those that have a data plane there.
-    fn routers_on(&self, host: &Name) -> impl Iterator<Item = &RouterRecord> {
-        self.routers.values().filter(move |router| router.data_planes().any(|it| it == host))
-    }
-
-    /// The routers that forward on `host` though their guests have left it, and where those are.
-    fn stragglers(&self, host: &Name) -> impl Iterator<Item = (Demand<'_>, &Name)> {
-        let here = self.routers.values().filter(move |router| router.home.as_ref() == Some(host));
-        here.filter_map(move |router| {
-            let guest = &self.vms.get(&router.name)?.stored;
-            let location = guest.location.as_ref().filter(|it| !it.includes(host))?;
-            Some((self.demand(&guest.vm), location.last_host()))
-        })
-    }
-
-    /// The interfaces of `node` that routers are wired to.
-    fn attachments(&self, node: &Name) -> Vec<String> {
-        let ends = self.routers.values().flat_map(|router| router.links.values());
-        let own = ends.filter(|end| matches!(end, segue_api::routers::FarEnd::Attachment { node: other, .. } if other == node));
-        own.map(ToString::to_string).collect()
-    }
-
-    pub fn drain_plan(&self, host: &Name) -> Result<DrainPlan, Error> {
+    fn drain(&self, host: &Name) -> Result<DrainPlan, Error> {
         let attachments = self.attachments(host);
         if self.members.get(host).is_some_and(|member| member.node.role == Role::Gateway) {
-            return Ok(DrainPlan { attachments, ..self.session_drain_plan(host)? });
+            self.require(Role::Gateway, host)?;
+            let mut plan = DrainPlan { attachments, ..DrainPlan::default() };
+            self.features
+                .iter()
+                .try_for_each(|feature| feature.drain_gateway(self, host, &mut plan))?;
+            return Ok(plan);
         }
         self.require(Role::Host, host)?;
         self.require_rest(host)?;
@@ -225,7 +275,7 @@ impl Fleet {
 
     /// Empties the hosts that have least, where all they have fits on others that are in use. Each
     /// thing goes to the fullest host that takes it, and moves once at most.
-    pub fn consolidation_plan(&self) -> DrainPlan {
+    fn consolidate(&self) -> DrainPlan {
         let (mut loads, mut plan) = (self.loads(|_| true), DrainPlan::default());
         let is_pinned =
             |host: &Name| !self.attachments(host).is_empty() || self.require_rest(host).is_err();
@@ -241,8 +291,10 @@ impl Fleet {
         hosts.sort();
         for (.., host) in hosts {
             let (movers, shut_down) = self.movers(host);
-            // A router forwards without its guest.
-            if staying.contains(host) || shut_down.iter().any(|name| self.is_router(name)) {
+            // An appliance forwards without its guest.
+            if staying.contains(host)
+                || shut_down.iter().any(|name| self.claims.appliances.contains_key(name))
+            {
                 continue;
             }
             let mut others = loads.clone();

@@ -4,16 +4,11 @@
 //! else goes wrong from then on makes the controller ask it to cancel, and wait.
 
 use segue_api::{
-    MoveId, Name, Phase,
+    Failure, FailureKind, MoveId, Name, Phase,
     channel::{Listening, Order, PortState, QemuOrder, QemuOutcome},
 };
 
-use super::{
-    Fleet, Key, Tracked,
-    records::{CANCELLED, NODE_TIMEOUT},
-    shortened,
-    stored::Moving,
-};
+use super::{Fleet, Key, Tracked, driver::NODE_TIMEOUT, shortened, stored::Moving};
 
 /// What the hosts of this site have been told in a move, and have answered.
 #[derive(Default)]
@@ -25,25 +20,25 @@ pub struct PendingCommand {
     pub listening: Option<Listening>,
     pub sent: bool,
     /// Why the source of a move within the site has kept the VM.
-    pub kept: Option<String>,
+    pub kept: Option<Failure>,
     /// With the error, if the last order could not be carried out.
     pub settled: Option<Option<String>>,
-    pub trouble: Option<String>,
+    pub trouble: Option<Failure>,
 }
 
-pub fn offers_no_key(destination: &Name) -> String {
-    format!(
+pub fn offers_no_key(destination: &Name) -> Failure {
+    FailureKind::Refused.because(format!(
         "{destination} would take the VM without TLS; upgrade it, or set moves.plain in the controller's file"
-    )
+    ))
 }
 
 impl Tracked {
-    pub(super) fn pending(&mut self) -> &mut PendingCommand {
+    pub fn pending(&mut self) -> &mut PendingCommand {
         self.pending.get_or_insert_default()
     }
 
     /// Remembers an `End` that has had no answer. Call it as the move ends.
-    pub(super) fn note_leftover(&mut self) {
+    pub fn note_leftover(&mut self) {
         let pending = self.pending.as_ref().filter(|pending| pending.settled.is_none());
         if let Some(order @ QemuOrder::End { has_left, .. }) =
             pending.and_then(|it| it.ordered.clone())
@@ -55,13 +50,13 @@ impl Tracked {
     }
 
     /// The source may be sending the VM, or may have sent it.
-    pub(super) fn is_fenced(&self) -> bool {
+    pub fn is_fenced(&self) -> bool {
         self.stored.moving.as_ref().is_some_and(|moving| moving.listening.is_some())
     }
 }
 
 impl Fleet {
-    pub(super) fn qemu_reported(
+    pub fn qemu_reported(
         &mut self,
         vm: &mut Tracked,
         host: &Name,
@@ -99,25 +94,27 @@ impl Fleet {
                 // The next leader must know of it if the source does.
                 self.dirty.insert(Key::Revision);
             }
-            QemuOutcome::Failed { error } if is_destination && moving.listening.is_none() => {
-                pending.trouble = Some(shortened(&error));
+            QemuOutcome::Failed { error, kind } if is_destination && moving.listening.is_none() => {
+                pending.trouble = Some(kind.because(shortened(&error)));
             }
             _ if !is_source => {}
             QemuOutcome::Sending { was_running } => moving.stays_paused = !was_running,
             QemuOutcome::Progress(progress) => vm.progress = Some(progress),
             QemuOutcome::Sent => pending.sent = true,
-            QemuOutcome::Failed { error } => pending.kept = Some(shortened(&error)),
+            QemuOutcome::Failed { error, kind } => {
+                pending.kept = Some(kind.because(shortened(&error)))
+            }
             QemuOutcome::Listening(_) | QemuOutcome::Settled { .. } => {}
         }
     }
 
     /// Gives the next order of a transfer. True if it has ended.
-    pub(super) fn drive(&mut self, vm: &mut Tracked, from: &Name, to: &Name) -> bool {
+    pub fn drive(&mut self, vm: &mut Tracked, from: &Name, to: &Name) -> bool {
         let destination = self.port(vm, to);
         let Some(moving) = vm.stored.moving.as_deref() else { return false };
         let &Moving { listening, transfer, stays_paused, appeared, is_cancelled, .. } = moving;
         let (id, pending) = (moving.record.id, vm.pending.get_or_insert_default());
-        let trouble = is_cancelled.then(|| CANCELLED.to_owned()).or(pending.trouble.clone());
+        let trouble = is_cancelled.then(Failure::cancelled).or(pending.trouble.clone());
         match (listening, pending.sent, pending.settled.clone(), pending.kept.clone()) {
             (None, ..) if let Some(why) = trouble => self.abort(vm, why),
             (None, ..) => {
@@ -138,10 +135,10 @@ impl Fleet {
             }
             (_, true, Some(None), _) => self.commit(vm),
             (_, true, Some(Some(why)), _) => {
-                let why = format!(
+                let why = FailureKind::Qemu.because(format!(
                     "{to} was given the VM, and does not run it: {why}; the old QEMU is left paused on {from}"
-                );
-                vm.stored.moving.iter_mut().for_each(|it| it.record.error = Some(why.clone()));
+                ));
+                vm.stored.moving.iter_mut().for_each(|it| it.record.fail(why.clone()));
                 self.abort(vm, why);
             }
             // The source has most likely told it so itself.
@@ -154,8 +151,8 @@ impl Fleet {
                 self.order(vm, from, Order::Qemu(QemuOrder::Keep { id, run: !stays_paused }));
                 // Either may be the cause of the other.
                 let why = match trouble {
-                    Some(trouble) if why == CANCELLED => trouble,
-                    Some(trouble) => format!("{why}; {trouble}"),
+                    Some(trouble) if why.kind == FailureKind::Cancelled => trouble,
+                    Some(trouble) => trouble.reworded(|trouble| format!("{why}; {trouble}")),
                     None => why,
                 };
                 self.abort(vm, why);
@@ -181,7 +178,7 @@ impl Fleet {
     }
 
     /// Has the QEMU ended that does not have the VM. True once it has, or cannot be.
-    pub(super) fn tidy(&mut self, vm: &mut Tracked) -> bool {
+    pub fn tidy(&mut self, vm: &mut Tracked) -> bool {
         let Some(moving) = vm.stored.moving.as_deref().filter(|it| it.driven) else { return true };
         let (id, from, to) =
             (moving.record.id, moving.record.from.clone(), moving.record.to.clone());
@@ -207,7 +204,7 @@ impl Fleet {
     }
 
     /// Has a host that is back end the QEMU that a move has left there.
-    pub(super) fn tidy_leftover(&mut self, vm: &mut Tracked, host: &Name) {
+    pub fn tidy_leftover(&mut self, vm: &mut Tracked, host: &Name) {
         if let Some((_, order)) =
             vm.stored.leftovers.iter().find(|(other, _)| other == host).cloned()
         {
@@ -217,7 +214,7 @@ impl Fleet {
     }
 
     /// Gives the order, unless the host has had it on this connection.
-    pub(super) fn have_done(&mut self, vm: &mut Tracked, host: &Name, order: QemuOrder) {
+    pub fn have_done(&mut self, vm: &mut Tracked, host: &Name, order: QemuOrder) {
         if vm.pending().ordered.replace(order.clone()).as_ref() != Some(&order) {
             self.order(vm, host, Order::Qemu(order));
         }

@@ -1,10 +1,8 @@
 //! Which certificates still count. One that an authority has signed does until it expires, until its name
 //! is revoked, or until a newer one of its holder has been shown.
 
-use segue_api::{
-    Name,
-    identity::{CertificateStatus, Credential},
-};
+use segue_api::Name;
+use segue_transport::identity::{CertificateStatus, Credential};
 
 use super::{Error, Fleet, Key, stored::IdentityRecord};
 
@@ -91,10 +89,10 @@ impl Fleet {
 
 #[cfg(test)]
 mod tests {
-    use segue_api::identity::{Holder, Serial};
+    use segue_transport::identity::{Holder, Serial};
 
     use super::{
-        super::tests::{RELAY, name},
+        super::testing::{RELAY, name},
         *,
     };
 
@@ -111,7 +109,7 @@ mod tests {
 
     #[test]
     fn a_certificate_counts_until_it_is_replaced_revoked_or_old() {
-        let mut fleet = Fleet::load(Vec::new(), RELAY, 100).unwrap();
+        let mut fleet = Fleet::load(Vec::new(), &[], RELAY, 100).unwrap();
         let refusal = |fleet: &mut Fleet, it| fleet.recognise(&it).unwrap_err().to_string();
         assert_eq!([host(0, 0), host(0, 5)].map(|it| fleet.recognise(&it).is_ok()), [true; 2]);
         assert!(refusal(&mut fleet, host(0, 0)).contains("replaced"));
@@ -124,7 +122,7 @@ mod tests {
 
         fleet.revoke(&name("h")).unwrap();
         let stored = fleet.take_output(true).writes.into_iter().map(|(key, it)| (key, it.unwrap()));
-        let mut fleet = Fleet::load(stored.collect(), RELAY, 200).unwrap();
+        let mut fleet = Fleet::load(stored.collect(), &[], RELAY, 200).unwrap();
         assert!(refusal(&mut fleet, host(7, 150)).contains("revoked"));
         fleet.recognise(&host(101, 0)).unwrap();
         fleet.set_time(10_000_000);

@@ -11,7 +11,7 @@ use segue_api::{
 use super::{Fleet, Tracked, shortened, stored::Record};
 
 impl Tracked {
-    pub(super) fn placed(&mut self, node: &Name, revision: Revision, error: Option<String>) {
+    pub fn placed(&mut self, node: &Name, revision: Revision, error: Option<String>) {
         if revision == self.stored.revision && self.awaited.remove(node) && self.refusal.is_none() {
             self.refusal = error.map(|error| format!("{node}: {}", shortened(&error)));
         }
@@ -21,7 +21,7 @@ impl Tracked {
 impl Fleet {
     /// Sets a location and begins to put it in force. M goes to the destination first, and
     /// to the others by [`spread`](Self::spread): nothing may be steered to a port that is not there.
-    pub(super) fn relocate(&mut self, vm: &mut Tracked, location: Option<Location<Name>>) {
+    pub fn relocate(&mut self, vm: &mut Tracked, location: Option<Location<Name>>) {
         let (stored, now_us) = (&mut vm.stored, self.now_us);
         let old = std::mem::replace(&mut stored.location, location);
         let leaving = old.iter().flat_map(|old| match old {
@@ -45,7 +45,7 @@ impl Fleet {
         self.roll_out(vm);
     }
 
-    pub(super) fn roll_out(&mut self, vm: &mut Tracked) {
+    pub fn roll_out(&mut self, vm: &mut Tracked) {
         if let Some(Location::Moving { to, .. }) = vm.stored.location.clone() {
             (vm.awaited, vm.unspread) = (BTreeSet::from([to.clone()]), true);
             self.tell(vm, &to);
@@ -54,7 +54,7 @@ impl Fleet {
         }
     }
 
-    pub(super) fn spread(&mut self, vm: &mut Tracked) {
+    pub fn spread(&mut self, vm: &mut Tracked) {
         let told = std::mem::take(&mut vm.unspread)
             .then(|| vm.stored.location.as_ref().map(|location| location.last_host().clone()))
             .flatten();
@@ -76,7 +76,7 @@ impl Fleet {
     }
 
     /// Sends the VM's location to a node, which from then on gets every change.
-    pub(super) fn tell(&mut self, vm: &mut Tracked, node: &Name) {
+    pub fn tell(&mut self, vm: &mut Tracked, node: &Name) {
         let message = match self.placement(&vm.stored, node) {
             Some(placement) => ToForwarder::Place(placement),
             None => {
@@ -104,7 +104,7 @@ impl Fleet {
     }
 
     /// The VM's location for a node's snapshot.
-    pub(super) fn subscribe(&mut self, node: &Name, name: &Name) -> Option<Placement> {
+    pub fn subscribe(&mut self, node: &Name, name: &Name) -> Option<Placement> {
         let mut vm = self.vms.remove(name)?;
         let placement = self.placement(&vm.stored, node);
         self.note_subscriber(&mut vm, node, placement.is_some());
@@ -113,13 +113,13 @@ impl Fleet {
     }
 
     /// Sends a host the VM's location, and from then on every change.
-    pub(super) fn introduce(&mut self, host: &Name, vm: &Name) {
+    pub fn introduce(&mut self, host: &Name, vm: &Name) {
         if let Some(placement) = self.subscribe(host, vm) {
             self.send(host, ToForwarder::Place(placement));
         }
     }
 
-    pub(super) fn follow(&mut self, host: &Name, address: GuestAddr) {
+    pub fn follow(&mut self, host: &Name, address: GuestAddr) {
         let following = &self.members[host].following;
         if let Some(name) = self
             .owners
@@ -149,7 +149,7 @@ impl Fleet {
         })
     }
 
-    pub(super) fn order(&mut self, vm: &Tracked, host: &Name, order: Order) {
+    pub fn order(&mut self, vm: &Tracked, host: &Name, order: Order) {
         self.send(
             host,
             ToForwarder::Order {

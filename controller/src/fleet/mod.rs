@@ -6,55 +6,44 @@
 //! stopped, once the hosts have introduced themselves.
 
 mod declarations;
-mod drain;
-mod driving;
-mod grafts;
+pub mod drain;
+pub mod driver;
+pub mod driving;
 mod identities;
 mod locations;
 mod moves;
-mod network_moves;
 mod nodes;
-mod ordering;
 mod owners;
 mod port_reports;
-mod records;
-mod router_moves;
-mod routers;
-mod sessions;
-mod sites;
-mod stored;
-mod switches;
-mod topologies;
+mod remote;
+pub mod stored;
+#[cfg(any(test, feature = "testing"))]
+pub mod testing;
 mod vms;
 
 use std::{
+    any::Any,
     collections::{BTreeMap, BTreeSet, HashMap},
     time::Duration,
 };
 
 use segue_api::{
-    Event, Mac, Move, MoveId, Name, Network, NetworkId, Transfer,
-    bgp::GraftState,
+    Event, Mac, Name, Network, NetworkId, Transfer,
     channel::{PortReport, Revision, ToController, ToForwarder},
-    sites::Statement,
 };
-use segue_openflow::ensemble::{ConnectionId, Sending};
 
-pub use self::{network_moves::Traffic, stored::Unreadable, switches::Socket};
-use self::{
-    nodes::Member,
-    owners::Owners,
-    sites::Peer,
-    stored::{IdentityRecord, Key, RouterRecord, SessionRecord},
-    switches::Switched,
+pub use self::{
+    drain::Claims,
+    stored::{Key, Unreadable},
     vms::Tracked,
 };
-use crate::store::Write;
+use self::{driver::Moves, nodes::Member, owners::Owners, stored::IdentityRecord};
+use crate::{Features, Happening, Parts, Proposal, store::Write};
 
 /// How long QEMUs get to connect again to a host that has restarted.
 const RECONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     #[error("{0}")]
     Invalid(String),
@@ -81,60 +70,64 @@ pub enum Error {
 pub struct Output {
     pub writes: Vec<Write>,
     pub messages: Vec<(Name, ToForwarder)>,
-    pub statements: Vec<(Name, Statement)>,
     pub events: Vec<Event>,
-    pub openflow: Vec<(ConnectionId, Sending)>,
-    pub sockets_changed: bool,
+    /// What features send by ways of their own.
+    pub parts: Parts,
     /// Further writes wait, so take the next output at once.
     pub has_more: bool,
 }
 
+/// Features read its fields, and change them only as each one's comment allows.
 #[derive(Default)]
 pub struct Fleet {
-    members: BTreeMap<Name, Member>,
+    pub members: BTreeMap<Name, Member>,
     /// Those that are connected.
-    gateways: BTreeSet<Name>,
-    vms: HashMap<Name, Box<Tracked>>,
-    networks: BTreeMap<Name, Network>,
-    owners: Owners,
+    pub gateways: BTreeSet<Name>,
+    pub vms: HashMap<Name, Box<Tracked>>,
+    pub networks: BTreeMap<Name, Network>,
+    /// The networks that features keep for guests of their own.
+    reserved: BTreeMap<Name, Reservation>,
+    pub owners: Owners,
     /// How many VMs have each MAC. Only a store of 0.1 has any twice.
     macs: HashMap<(NetworkId, Mac), u32>,
     /// For each name, registered or not, the QEMUs on connected hosts.
     port_reports: HashMap<Name, BTreeMap<Name, PortReport>>,
     /// The hosts whose QEMUs may not all have connected yet, and since when.
     unsure: BTreeMap<Name, u64>,
-    moving: BTreeMap<MoveId, Name>,
-    peers: BTreeMap<Name, Peer>,
     /// The VMs that move between sites, or lately have.
-    remote_vms: BTreeSet<Name>,
-    sessions: BTreeMap<Name, SessionRecord>,
-    /// What the source and the target of each graft under way have last said.
-    graft_states: HashMap<MoveId, [Option<GraftState>; 2]>,
-    switched: BTreeMap<Name, Switched>,
-    /// The networks that something has happened to since the last output.
-    dirty_networks: BTreeSet<Name>,
-    network_moves: BTreeMap<Name, Move>,
-    /// Rules and counts, which are stored after their networks.
-    switch_writes: BTreeMap<String, Option<Vec<u8>>>,
-    routers: BTreeMap<Name, RouterRecord>,
-    are_routers_dirty: bool,
+    pub remote_vms: BTreeSet<Name>,
     identities: BTreeMap<Name, IdentityRecord>,
-    /// The moves that have ended.
-    history: BTreeMap<MoveId, Move>,
-    /// How many have completed and failed since this was loaded.
-    ended: (u64, u64),
-    revision: Revision,
+    pub moves: Moves,
+    pub revision: Revision,
     last_nonce: u64,
     /// How long a host relays for a VM that has left it.
-    relay: Duration,
+    pub relay: Duration,
     /// For the moves that do not say otherwise.
     pub transfer: Transfer,
     /// Migrations have no TLS.
     pub is_plain: bool,
-    now_us: u64,
-    loaded_us: u64,
-    dirty: BTreeSet<Key>,
-    output: Output,
+    pub now_us: u64,
+    pub loaded_us: u64,
+
+    features: Features,
+    /// The features' own state.
+    pub parts: Parts,
+    /// What is to be stored. A feature adds its own keys.
+    pub dirty: BTreeSet<Key>,
+    /// A feature's writes that are not put off, and come after all others.
+    pub last_writes: BTreeMap<String, Option<Vec<u8>>>,
+    /// A feature sets it when what it sends must not go out before all changes are stored.
+    pub must_store: bool,
+    /// A feature adds its events and its parts.
+    pub output: Output,
+}
+
+/// How errors speak of a network that a feature keeps for itself.
+pub struct Reservation {
+    /// Such as "load balancers", "a balancer's guest" and "segue balancer".
+    pub purpose: &'static str,
+    pub guest: &'static str,
+    pub command: &'static str,
 }
 
 pub struct Census {
@@ -145,9 +138,27 @@ pub struct Census {
 }
 
 impl Fleet {
+    /// A feature's state.
+    ///
+    /// # Panics
+    /// If the feature has not [opened](crate::Feature::open) it.
+    pub fn part<T: Any>(&self) -> &T {
+        self.parts.get().expect("a feature opens its part")
+    }
+
+    fn announce(&mut self, happening: &Happening<'_>) {
+        for feature in self.features {
+            feature.notice(self, happening);
+        }
+    }
+
+    fn propose(&self, proposal: &Proposal<'_>) -> Result<(), Error> {
+        self.features.iter().try_for_each(|feature| feature.check(self, proposal))
+    }
+
     pub fn census(&self) -> Census {
-        let (completed, failed) = self.ended;
-        let moving = (self.moving.len() + self.larger_moves().count()) as u64;
+        let Moves { completed, failed, .. } = self.moves;
+        let moving = self.moves.subjects().len() as u64;
         Census { vms: self.vms.len() as u64, moving, completed, failed }
     }
 
@@ -161,34 +172,26 @@ impl Fleet {
         let sure = self.unsure.extract_if(.., |_, since_us| *since_us <= until_us);
         let residents =
             sure.filter_map(|(host, _)| self.members.get(&host)).flat_map(|host| &host.residents);
-        for vm in self.moving.values().chain(residents).cloned().collect::<Vec<_>>() {
+        for vm in residents.cloned().collect::<Vec<_>>() {
             self.update(&vm, |_, _| {});
         }
-        self.tick_sites();
-        self.are_routers_dirty |= self.are_routers_waiting();
-        self.mark_all_dirty(|ensemble, _| ensemble.tick());
-        self.dirty_networks.extend(self.network_moves.keys().cloned());
-        if self.grafts().next().is_some() {
-            self.update_sessions();
-        }
+        self.advance_moves();
+        self.announce(&Happening::Tick);
     }
 
     /// Writes that no message depends on are put off, unless `all` is asked for.
     pub fn take_output(&mut self, all: bool) -> Output {
-        self.run_switches();
-        self.run_routers();
-        self.output.statements = self.statements();
-        if all
-            || !self.switch_writes.is_empty()
-            || !self.output.statements.is_empty()
-            || self.dirty.contains(&Key::Revision)
-        {
+        for feature in self.features {
+            feature.flush(self);
+        }
+        let is_due = std::mem::take(&mut self.must_store) || !self.last_writes.is_empty();
+        if all || is_due || self.dirty.contains(&Key::Revision) {
             self.output.writes =
                 std::mem::take(&mut self.dirty).iter().map(|key| self.write(key)).collect();
-            // If only a first part is stored, no rule is gone whose successor is missing.
-            let mut rules = Vec::from_iter(std::mem::take(&mut self.switch_writes));
-            rules.sort_by_key(|(_, value)| value.is_none());
-            self.output.writes.extend(rules);
+            // If only a first part is stored, nothing is gone whose successor is missing.
+            let mut last = Vec::from_iter(std::mem::take(&mut self.last_writes));
+            last.sort_by_key(|(_, value)| value.is_none());
+            self.output.writes.extend(last);
         }
         std::mem::take(&mut self.output)
     }
@@ -200,12 +203,7 @@ impl Fleet {
             ToController::Heartbeat | ToController::Hello(_) => {}
             _ if !introduced => {}
             ToController::Resend => self.resend(from),
-            ToController::Bgp(declared) => self.declare_sessions(from, declared),
-            ToController::Graft { id, state } => self.graft_reported(from, id, state),
-            ToController::Clone { network, report } => self.clone_reported(from, network, report),
-            ToController::Routers { revision, states } => {
-                self.routers_reported(from, revision, states)
-            }
+            ToController::Feature(message) => self.announce(&Happening::Message(from, &message)),
             ToController::Port(report) => self.port_reported(from, report),
             ToController::Follow { address } => self.follow(from, address),
             ToController::Placed { vm, revision, error } => {
@@ -224,43 +222,38 @@ impl Fleet {
         }
     }
 
-    fn next_revision(&mut self) -> Revision {
+    pub fn next_revision(&mut self) -> Revision {
         self.revision.0 += 1;
         self.dirty.insert(Key::Revision);
         self.revision
     }
 
-    fn send(&mut self, to: &Name, message: ToForwarder) {
+    pub fn send(&mut self, to: &Name, message: impl Into<ToForwarder>) {
         if self.is_connected(to) {
-            self.output.messages.push((to.clone(), message));
+            self.output.messages.push((to.clone(), message.into()));
         }
     }
 
-    fn has_passed(&self, since_us: u64, time: Duration) -> bool {
+    pub fn has_passed(&self, since_us: u64, time: Duration) -> bool {
         self.now_us.saturating_sub(since_us) >= time.as_micros() as u64
     }
 }
 
 /// The first few, for an error that says what there is.
-fn some_of<'a>(names: impl Iterator<Item = &'a Name>) -> String {
+pub fn some_of<'a>(names: impl Iterator<Item = &'a Name>) -> String {
     let names: Vec<_> = names.take(10).map(Name::as_str).collect();
     if names.is_empty() { "none".into() } else { names.join(", ") }
 }
 
 /// What a node says goes into the store, so its length is limited.
-fn shortened(error: &str) -> String {
+pub fn shortened(error: &str) -> String {
     error[..error.floor_char_boundary(1024)].to_owned()
 }
 
 #[cfg(test)]
-mod graft_tests;
-#[cfg(test)]
-mod router_tests;
-#[cfg(test)]
 mod simulation;
 #[cfg(test)]
 mod stored_tests;
-#[cfg(test)]
-mod switch_tests;
+
 #[cfg(test)]
 mod tests;

@@ -5,21 +5,48 @@
 use std::time::Duration;
 
 use segue_api::{
-    Location, Mode, Move, MoveId, MoveRequest, Name, Packets, Phase, Role, Subject,
+    Failure, FailureKind, Location, Mode, Move, MoveId, MoveRequest, Name, Packets, Phase, Role,
+    Subject,
     channel::{COUNTING, Order, PortState, QemuOrder},
 };
 
 use super::{
     Error, Fleet, Tracked,
-    records::{CANCELLED, NODE_TIMEOUT, require_rest},
+    driver::{MoveKind, NODE_TIMEOUT, require_rest},
     stored::Moving,
 };
 
 /// How long a move waits for a destination that is away, or whose QEMU has not appeared.
 const DESTINATION_TIMEOUT: Duration = Duration::from_secs(90);
 
+/// The move of a VM. Between sites, a feature takes its steps.
+pub struct Migration;
+
+impl MoveKind for Migration {
+    fn record(&self, fleet: &Fleet, name: &Name) -> Option<Move> {
+        let vm = fleet.vms.get(name)?;
+        Some(Move { progress: vm.progress, ..vm.record()?.clone() })
+    }
+
+    fn advance(&self, fleet: &mut Fleet, name: &Name) {
+        fleet.update(name, |_, _| {});
+    }
+
+    fn cancel(&self, fleet: &mut Fleet, name: &Name) {
+        fleet.update(name, |fleet, vm| {
+            let ends = vm.ends();
+            let is_open = ends.is_some() || vm.stored.is_crossing();
+            vm.stored.moving.iter_mut().for_each(|moving| moving.is_cancelled |= is_open);
+            if let Some((from, _)) = ends.filter(|_| !vm.is_fenced()) {
+                fleet.order(vm, &from, Order::Qemu(QemuOrder::Cancel));
+                fleet.abort(vm, Failure::cancelled());
+            }
+        });
+    }
+}
+
 impl Tracked {
-    pub(super) fn record(&self) -> Option<&Move> {
+    pub fn record(&self) -> Option<&Move> {
         self.stored.moving.as_ref().map(|moving| &moving.record)
     }
 
@@ -32,7 +59,7 @@ impl Tracked {
         Some((record.from.clone(), record.to.clone()))
     }
 
-    pub(super) fn counted(&mut self, host: &Name, id: MoveId, packets: Packets) {
+    pub fn counted(&mut self, host: &Name, id: MoveId, packets: Packets) {
         if let Some(moving) = self
             .stored
             .moving
@@ -46,13 +73,8 @@ impl Tracked {
 
 /// Requests.
 impl Fleet {
-    pub(super) fn migration(&self, id: MoveId) -> Option<Move> {
-        let vm = &self.vms[self.moving.get(&id)?];
-        Some(Move { progress: vm.progress, ..vm.record()?.clone() })
-    }
-
     /// The host of a VM that is free to move.
-    pub(super) fn resting_place(&self, vm: &Tracked) -> Result<Name, Error> {
+    pub fn resting_place(&self, vm: &Tracked) -> Result<Name, Error> {
         require_rest(vm.record())?;
         let name = &vm.stored.vm.name;
         Err(Error::Conflict(match (vm.stored.other_site(), &vm.stored.location) {
@@ -64,7 +86,7 @@ impl Fleet {
         }))
     }
 
-    pub(super) fn require_qemu(&self, vm: &Tracked) -> Result<(), Error> {
+    pub fn require_qemu(&self, vm: &Tracked) -> Result<(), Error> {
         match self.is_shut_down(vm) {
             true => Err(Error::Conflict(format!(
                 "{} is shut down; start it on the host that it is to run on",
@@ -117,31 +139,11 @@ impl Fleet {
         });
         self.record(id)
     }
-
-    pub(super) fn cancel_migration(&mut self, id: MoveId) {
-        if let Some(name) = self.moving.get(&id).cloned() {
-            self.update(&name, |fleet, vm| {
-                let ends = vm.ends();
-                let is_open = ends.is_some() || vm.stored.is_crossing();
-                vm.stored.moving.iter_mut().for_each(|moving| moving.is_cancelled |= is_open);
-                if let Some((from, _)) = ends.filter(|_| !vm.is_fenced()) {
-                    fleet.order(vm, &from, Order::Qemu(QemuOrder::Cancel));
-                    fleet.abort(vm, CANCELLED.into());
-                }
-            });
-        }
-    }
 }
 
 /// Reports.
 impl Fleet {
-    pub(super) fn port_changed(
-        &mut self,
-        vm: &mut Tracked,
-        host: &Name,
-        state: PortState,
-        since_us: u64,
-    ) {
+    pub fn port_changed(&mut self, vm: &mut Tracked, host: &Name, state: PortState, since_us: u64) {
         let (Some(_), Some(moving)) =
             (vm.ends().filter(|(from, _)| from == host), &mut vm.stored.moving)
         else {
@@ -151,7 +153,7 @@ impl Fleet {
             if state == PortState::Running { None } else { moving.paused_us.or(Some(since_us)) };
     }
 
-    pub(super) fn rate_reported(&mut self, vm: &mut Tracked, host: &Name, rate: u32) {
+    pub fn rate_reported(&mut self, vm: &mut Tracked, host: &Name, rate: u32) {
         if let Some((_, to)) = vm.ends().filter(|(from, _)| from == host) {
             self.order(vm, &to, Order::Expect { rate });
         } else if vm.record().is_some_and(|it| it.to_site.is_some() && it.from == *host) {
@@ -160,18 +162,20 @@ impl Fleet {
     }
 
     /// What the node had queued is lost, and a destination no longer waits for the source's word.
-    pub(super) fn note_restart(&mut self, vm: &mut Tracked, node: &Name) {
+    pub fn note_restart(&mut self, vm: &mut Tracked, node: &Name) {
         let Some(moving) = &mut vm.stored.moving else { return };
         if self.gateways.contains(node) || moving.hosts().any(|host| host == node) {
             moving.restarted.insert(node.clone());
         }
         if moving.record.to == *node && moving.listening.is_some() {
-            vm.pending().trouble.get_or_insert(format!("the daemon on {node} was restarted"));
+            vm.pending().trouble.get_or_insert(
+                FailureKind::NodeLost.because(format!("the daemon on {node} was restarted")),
+            );
         }
     }
 
     /// Repeats whatever a host may have missed, or its last run have been told.
-    pub(super) fn host_returned(&mut self, vm: &mut Tracked, host: &Name) {
+    pub fn host_returned(&mut self, vm: &mut Tracked, host: &Name) {
         vm.probe = None;
         self.tidy_leftover(vm, host);
         if vm.stored.moving.iter().any(|moving| moving.hosts().any(|own| own == host))
@@ -196,7 +200,7 @@ impl Fleet {
     }
 
     /// Takes up a stored move.
-    pub(super) fn resume(&mut self, vm: &mut Tracked) {
+    pub fn resume(&mut self, vm: &mut Tracked) {
         match vm.record().map(|record| record.phase) {
             Some(Phase::Preparing) => self.roll_out(vm),
             Some(Phase::Committing | Phase::Aborting) => {
@@ -211,22 +215,21 @@ impl Fleet {
 /// Transitions.
 impl Fleet {
     /// Takes one step for a VM. False if there is none to take.
-    pub(super) fn advance(&mut self, vm: &mut Tracked) -> bool {
-        let Some(record) = vm.record() else {
-            return if vm.stored.is_away() { self.keep_relaying(vm) } else { self.watch(vm) };
-        };
-        let is_departure = record.to_site.is_some();
-        let (phase, began_us) = (record.phase, record.phase_began_us());
+    pub fn advance(&mut self, vm: &mut Tracked) -> bool {
         vm.awaited.retain(|node| {
-            self.gateways.contains(node) || vm.stored.hosts().any(|host| host == node)
+            vm.stored.moving.is_none()
+                || self.gateways.contains(node)
+                || vm.stored.hosts().any(|host| host == node)
         });
-        if vm.stored.is_crossing() {
-            return if is_departure {
-                self.advance_departure(vm)
-            } else {
-                self.advance_arrival(vm)
-            };
+        if vm.stored.other_site().is_some() {
+            let features = self.features;
+            return features
+                .iter()
+                .find_map(|feature| feature.advance_vm(self, vm))
+                .unwrap_or(false);
         }
+        let Some(record) = vm.record() else { return self.watch(vm) };
+        let (phase, began_us) = (record.phase, record.phase_began_us());
         if let Some((from, to)) = vm.ends() {
             let is_driven =
                 phase == Phase::Transferring && vm.stored.moving.iter().any(|it| it.driven);
@@ -239,7 +242,9 @@ impl Fleet {
         let is_tidy = is_ending && self.tidy(vm);
         let answered = vm.awaited.is_empty() && vm.uncounted.is_empty();
         match (phase, vm.refusal.clone()) {
-            (Phase::Preparing, Some(refusal)) => self.abort(vm, refusal),
+            (Phase::Preparing, Some(refusal)) => {
+                self.abort(vm, FailureKind::Refused.because(refusal))
+            }
             (Phase::Preparing, None) if answered && vm.unspread => self.spread(vm),
             (Phase::Preparing, None) if answered => {
                 self.enter(vm, Phase::Transferring);
@@ -249,7 +254,7 @@ impl Fleet {
                 vm.note_leftover();
                 let error =
                     vm.pending.as_mut().and_then(|pending| pending.settled.take()).flatten();
-                self.finish(vm, error)
+                self.finish(vm, error.map(|why| FailureKind::Qemu.because(why)))
             }
             _ => return false,
         }
@@ -274,9 +279,10 @@ impl Fleet {
         let vanished = vm.gone_us.is_some_and(|gone_us| self.has_passed(gone_us, NODE_TIMEOUT));
 
         let obstacle = match (source, destination) {
-            (Some(Running), Some(Running)) if self.still_runs(vm, from) => {
-                format!("the QEMU on {to} is a second copy: the VM is still running on {from}")
-            }
+            (Some(Running), Some(Running)) if self.still_runs(vm, from) => FailureKind::SecondCopy
+                .because(format!(
+                    "the QEMU on {to} is a second copy: the VM is still running on {from}"
+                )),
             (Some(Stopped | Ready | Absent), Some(Running | Stopped)) if appeared && !is_kept => {
                 return self.committed(vm);
             }
@@ -285,11 +291,15 @@ impl Fleet {
             (Some(Absent), Some(Waiting | Ready)) if vanished && !vm.is_fenced() => {
                 return self.committed(vm);
             }
-            (_, Some(Absent)) if appeared => format!("the QEMU on {to} went away"),
-            (_, Some(_)) if !appeared && self.has_passed(began_us, DESTINATION_TIMEOUT) => {
-                format!("no QEMU appeared on {to}")
+            (_, Some(Absent)) if appeared => {
+                FailureKind::Qemu.because(format!("the QEMU on {to} went away"))
             }
-            (Some(Running), None) if destination_lost => format!("{to} is not connected"),
+            (_, Some(_)) if !appeared && self.has_passed(began_us, DESTINATION_TIMEOUT) => {
+                FailureKind::Timeout.because(format!("no QEMU appeared on {to}"))
+            }
+            (Some(Running), None) if destination_lost => {
+                FailureKind::NodeLost.because(format!("{to} is not connected"))
+            }
             _ => return false,
         };
         if vm.is_fenced() {
@@ -308,19 +318,18 @@ impl Fleet {
         true
     }
 
-    pub(super) fn open_record(&mut self, vm: &mut Tracked, from: Name, to: Name, mode: Mode) {
+    pub fn open_record(&mut self, vm: &mut Tracked, from: Name, to: Name, mode: Mode) {
         let paused_us = self
             .port_report(vm, &from)
             .filter(|report| report.state == PortState::Stopped)
             .map(|report| report.since_us);
-        // The revision that the move's first location is about to get.
-        let (id, name) = (MoveId(self.revision.0 + 1), vm.stored.vm.name.clone());
-        let record = Move::new(id, Subject::Vm(name), from, to, mode);
+        let record =
+            self.open_move(&Migration, Subject::Vm(vm.stored.vm.name.clone()), [from, to], mode);
         vm.stored.moving = Some(Box::new(Moving::new(record, paused_us)));
         vm.stored.remote = None;
     }
 
-    pub(super) fn begin(
+    pub fn begin(
         &mut self,
         vm: &mut Tracked,
         from: Name,
@@ -353,7 +362,7 @@ impl Fleet {
         }
     }
 
-    pub(super) fn commit(&mut self, vm: &mut Tracked) {
+    pub fn commit(&mut self, vm: &mut Tracked) {
         let Some(to) = vm.record().map(|record| record.to.clone()) else { return };
         vm.stored.moving.iter_mut().for_each(|moving| moving.record.phase = Phase::Committing);
         self.time_pause(vm);
@@ -362,13 +371,9 @@ impl Fleet {
 
     /// Safe for the network at any time: if QEMU finishes all the same, the source holds until that is
     /// noticed.
-    pub(super) fn abort(&mut self, vm: &mut Tracked, error: String) {
+    pub fn abort(&mut self, vm: &mut Tracked, failure: Failure) {
         let (Some((from, to)), Some(moving)) = (vm.ends(), &mut vm.stored.moving) else { return };
-        moving.record.error.get_or_insert(if moving.is_cancelled {
-            CANCELLED.into()
-        } else {
-            error
-        });
+        moving.record.fail_once(if moving.is_cancelled { Failure::cancelled() } else { failure });
         vm.rejected.extend(self.port_report(vm, &to).map(|report| (to.clone(), report.since_us)));
         if let Some(report) = self.port_report(vm, &from)
             && report.state == PortState::Stopped
@@ -386,7 +391,7 @@ impl Fleet {
         self.count(vm);
     }
 
-    pub(super) fn count(&mut self, vm: &mut Tracked) {
+    pub fn count(&mut self, vm: &mut Tracked) {
         let Some(moving) = &mut vm.stored.moving else { return };
         moving.record.packets = Packets::default();
         let (id, hosts): (_, Vec<_>) = (moving.record.id, moving.hosts().cloned().collect());
@@ -396,22 +401,25 @@ impl Fleet {
 
     /// Whether the nodes have answered in a move's last phase, or have had their time. A host
     /// answers only when its guest has taken what was held.
-    pub(super) fn is_counted(&self, vm: &Tracked, began_us: u64) -> bool {
+    pub fn is_counted(&self, vm: &Tracked, began_us: u64) -> bool {
         let is_counting = vm.uncounted.iter().any(|host| self.is_connected(host));
         let timeout = if is_counting { COUNTING + NODE_TIMEOUT } else { NODE_TIMEOUT };
         (vm.awaited.is_empty() && vm.uncounted.is_empty()) || self.has_passed(began_us, timeout)
     }
 
     /// Closes the VM's move, if it has one.
-    pub(super) fn finish(&mut self, vm: &mut Tracked, error: Option<String>) {
+    pub fn finish(&mut self, vm: &mut Tracked, failure: Option<Failure>) {
         let Some(moving) = vm.stored.moving.take() else { return };
         let doubt = moving.doubt(&vm.uncounted);
-        let record = Move { doubt, error: moving.record.error.clone().or(error), ..moving.record };
+        let mut record = Move { doubt, ..moving.record };
+        if let Some(failure) = failure {
+            record.fail_once(failure);
+        }
         (vm.progress, vm.gone_us, vm.uncounted, vm.pending) = Default::default();
-        self.close_record(record);
+        self.close_move(record);
     }
 
-    pub(super) fn enter(&mut self, vm: &mut Tracked, phase: Phase) {
+    pub fn enter(&mut self, vm: &mut Tracked, phase: Phase) {
         vm.stored.moving.iter_mut().for_each(|moving| self.enter_phase(&mut moving.record, phase));
     }
 }

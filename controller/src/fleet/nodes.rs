@@ -3,13 +3,12 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use segue_api::{
-    Event, Location, MAX_VM_PREFIXES, Name, Node, NodeStatus, Role,
-    bgp::{Assignment, Declared},
+    Event, FailureKind, Location, MAX_VM_PREFIXES, Name, Node, NodeStatus, Role, Subject,
     channel::{Gateways, Hello, MAX_FOLLOWED, Snapshot, ToForwarder},
-    lisp::{MAX_RLOCS, Xtr},
 };
 
-use super::{Error, Fleet, Key, declarations::tell_of_networks, routers::Briefing};
+use super::{Error, Fleet, Key, declarations::tell_of_networks};
+use crate::Happening;
 
 const MAX_NODES: usize = 10_000;
 
@@ -34,14 +33,6 @@ pub struct Member {
     /// The names of which it has a QEMU, and the time of its latest report.
     pub ports: BTreeSet<Name>,
     pub reported_us: u64,
-    /// Known once the gateway has greeted this controller.
-    pub declared: Option<Declared>,
-    pub xtr: Option<Xtr>,
-    /// What it has been told of sessions on this connection.
-    pub assigned: Option<Vec<Assignment>>,
-    pub briefing: Briefing,
-    /// It said so when it greeted this controller.
-    pub has_routers: bool,
 }
 
 impl Member {
@@ -56,11 +47,6 @@ impl Member {
             following,
             ports,
             reported_us: 0,
-            declared: None,
-            xtr: None,
-            assigned: None,
-            briefing: Briefing::default(),
-            has_routers: false,
         }
     }
 
@@ -75,17 +61,17 @@ impl Fleet {
         self.members.values().map(Member::status).collect()
     }
 
-    pub(super) fn is_connected(&self, name: &Name) -> bool {
+    pub fn is_connected(&self, name: &Name) -> bool {
         self.members.get(name).is_some_and(|member| member.channel == ChannelState::Connected)
     }
 
-    pub(super) fn connected_hosts(&self) -> impl Iterator<Item = &Node> {
+    pub fn connected_hosts(&self) -> impl Iterator<Item = &Node> {
         let connected =
             self.members.values().filter(|member| member.channel == ChannelState::Connected);
         connected.map(|member| &member.node).filter(|node| node.role == Role::Host)
     }
 
-    pub(super) fn is_away_for(&self, name: &Name, time: Duration) -> bool {
+    pub fn is_away_for(&self, name: &Name, time: Duration) -> bool {
         !self.is_connected(name)
             && self
                 .members
@@ -93,7 +79,7 @@ impl Fleet {
                 .is_none_or(|member| self.has_passed(member.away_since_us, time))
     }
 
-    pub(super) fn require(&self, role: Role, name: &Name) -> Result<(), Error> {
+    pub fn require(&self, role: Role, name: &Name) -> Result<(), Error> {
         let fits = |name: &&Name| self.is_connected(name) && self.members[*name].node.role == role;
         if fits(&name) {
             return Ok(());
@@ -144,21 +130,15 @@ impl Fleet {
         Ok(())
     }
 
-    pub(super) fn welcome(
-        &mut self,
-        name: &Name,
-        Hello { mut ports, incomplete, is_fresh, following, clones, has_routers, bgp, xtr }: Hello,
-    ) {
+    pub fn welcome(&mut self, name: &Name, mut hello: Hello) {
+        let (mut ports, is_fresh) = (std::mem::take(&mut hello.ports), hello.is_fresh);
         let Some(member) =
             self.members.get_mut(name).filter(|member| member.channel == ChannelState::Admitted)
         else {
             return;
         };
-        (member.channel, member.reported_us, member.assigned) = (ChannelState::Connected, 0, None);
-        (member.has_routers, self.are_routers_dirty) =
-            (has_routers, has_routers || self.are_routers_dirty || !self.routers.is_empty());
-        member.xtr = xtr.filter(|xtr| xtr.rlocs.len() <= MAX_RLOCS);
-        if incomplete {
+        (member.channel, member.reported_us) = (ChannelState::Connected, 0);
+        if hello.incomplete {
             self.unsure.insert(name.clone(), self.now_us);
         }
         self.output.events.push(Event::Node(member.status()));
@@ -167,23 +147,23 @@ impl Fleet {
         let concerned: BTreeSet<Name> = if member.node.role == Role::Gateway {
             self.gateways.insert(name.clone());
             self.brief_gateways();
-            self.declare_sessions(name, bgp);
+
             self.announce_gateways(self.connected_hosts().map(|host| host.name.clone()).collect());
             self.vms.keys().cloned().collect()
         } else {
-            let followed =
-                following.iter().take(MAX_FOLLOWED).filter_map(|&address| self.owners.of(address));
+            let followed = hello
+                .following
+                .iter()
+                .take(MAX_FOLLOWED)
+                .filter_map(|&address| self.owners.of(address));
             // Gateways first: a port that opens may have packets for one at once.
             let concerned = followed.chain(&affected).cloned().collect();
             self.announce_gateways(vec![name.clone()]);
-            self.send(name, tell_of_networks(self.networks.values()));
             concerned
         };
+        self.send(name, tell_of_networks(self.networks.values()));
+        self.announce(&Happening::NodeJoined(name, &hello));
         self.send_snapshot(name, &concerned);
-        self.mark_all_dirty(|ensemble, id| ensemble.host_connected(name, clones.contains(&id)));
-        self.switched
-            .values_mut()
-            .for_each(|network| network.is_stale |= network.hosts.contains(name));
 
         // Nothing is decided until all of its ports are known.
         ports.sort_by_key(|report| report.since_us);
@@ -198,13 +178,14 @@ impl Fleet {
             });
         }
         if is_fresh && self.gateways.contains(name) {
-            for vm in self.moving.values().cloned().collect::<Vec<_>>() {
+            let vms = self.moves.subjects().filter(|subject| matches!(subject, Subject::Vm(_)));
+            for vm in vms.map(|vm| vm.name().clone()).collect::<Vec<_>>() {
                 self.update(&vm, |fleet, vm| fleet.note_restart(vm, name));
             }
         }
     }
 
-    pub(super) fn resend(&mut self, name: &Name) {
+    pub fn resend(&mut self, name: &Name) {
         let Member { node, following, residents, .. } = &self.members[name];
         let concerned = match node.role {
             Role::Gateway => self.vms.keys().cloned().collect(),
@@ -224,8 +205,7 @@ impl Fleet {
         if std::mem::replace(&mut member.channel, ChannelState::Away) != ChannelState::Connected {
             return;
         }
-        (member.away_since_us, member.briefing) = (self.now_us, Briefing::default());
-        self.are_routers_dirty |= !self.routers.is_empty();
+        member.away_since_us = self.now_us;
         self.output.events.push(Event::Node(member.status()));
         let (following, ports) =
             (std::mem::take(&mut member.following), std::mem::take(&mut member.ports));
@@ -233,7 +213,7 @@ impl Fleet {
             self.vms.entry(vm).and_modify(|vm| _ = vm.subscribers.remove(name));
         }
         ports.iter().for_each(|vm| self.unsight(name, vm));
-        self.mark_all_dirty(|ensemble, _| ensemble.host_left(name));
+        self.announce(&Happening::NodeLeft(name));
         if self.gateways.remove(name) {
             self.brief_gateways();
             self.announce_gateways(self.connected_hosts().map(|host| host.name.clone()).collect());
@@ -309,14 +289,13 @@ impl Fleet {
         self.members.remove(name);
         self.dirty.insert(Key::Node(name.clone()));
         self.output.events.push(Event::NodeRemoved { name: name.clone() });
-        self.are_routers_dirty = true;
         self.evict(name);
-        self.update_sessions();
+        self.announce(&Happening::NodeRemoved(name));
         Ok(status)
     }
 
     /// Takes a host that no longer exists out of every location.
-    pub(super) fn evict(&mut self, host: &Name) {
+    pub fn evict(&mut self, host: &Name) {
         let affected = self.vms.values().filter(|vm| vm.stored.hosts().any(|other| other == host));
         for name in affected.map(|vm| vm.stored.vm.name.clone()).collect::<BTreeSet<_>>() {
             self.update(&name, |fleet, vm| {
@@ -339,7 +318,8 @@ impl Fleet {
                     rest.filter(|other| fleet.members.contains_key(other))
                         .map(|host| Location::Running { host }),
                 );
-                fleet.finish(vm, Some(format!("{host} was removed")));
+                fleet
+                    .finish(vm, Some(FailureKind::NodeLost.because(format!("{host} was removed"))));
                 vm.stored.left.remove(host);
             });
         }

@@ -10,7 +10,7 @@ use super::{Fleet, Tracked};
 const MAX_PORTS_OF_A_HOST: usize = 8192;
 
 impl Tracked {
-    pub(super) fn probed(&mut self, host: &Name, nonce: u64) {
+    pub fn probed(&mut self, host: &Name, nonce: u64) {
         if let Some((_, _, answered)) =
             self.probe.as_mut().filter(|(asked, sent, _)| (asked, *sent) == (host, nonce))
         {
@@ -20,7 +20,7 @@ impl Tracked {
 }
 
 impl Fleet {
-    pub(super) fn port_reported(&mut self, host: &Name, report: PortReport) {
+    pub fn port_reported(&mut self, host: &Name, report: PortReport) {
         if self.sight(host, &report) {
             self.update(&report.vm, |fleet, vm| {
                 vm.probe = None;
@@ -30,7 +30,7 @@ impl Fleet {
     }
 
     /// Records a report. False if it is stale or beyond the limit.
-    pub(super) fn sight(&mut self, host: &Name, report: &PortReport) -> bool {
+    pub fn sight(&mut self, host: &Name, report: &PortReport) -> bool {
         let Some(member) =
             self.members.get_mut(host).filter(|member| member.node.role == Role::Host)
         else {
@@ -60,7 +60,7 @@ impl Fleet {
         true
     }
 
-    pub(super) fn unsight(&mut self, host: &Name, vm: &Name) {
+    pub fn unsight(&mut self, host: &Name, vm: &Name) {
         if self
             .port_reports
             .get_mut(vm)
@@ -70,12 +70,12 @@ impl Fleet {
         }
     }
 
-    pub(super) fn port_report(&self, vm: &Tracked, host: &Name) -> Option<&PortReport> {
+    pub fn port_report(&self, vm: &Tracked, host: &Name) -> Option<&PortReport> {
         self.port_reports.get(&vm.stored.vm.name)?.get(host)
     }
 
     /// `None` while it cannot be known.
-    pub(super) fn port(&self, vm: &Tracked, host: &Name) -> Option<PortState> {
+    pub fn port(&self, vm: &Tracked, host: &Name) -> Option<PortState> {
         let absent = self.is_connected(host) && !self.unsure.contains_key(host);
         self.port_report(vm, host)
             .map(|report| report.state)
@@ -83,7 +83,7 @@ impl Fleet {
     }
 
     /// The host has a QEMU that has not migrated the VM to `claimant`, whose word then does not take it away.
-    pub(super) fn keeps(&self, vm: &Tracked, host: &Name, claimant: &Name) -> bool {
+    pub fn keeps(&self, vm: &Tracked, host: &Name, claimant: &Name) -> bool {
         self.port_report(vm, host).is_some_and(|report| {
             let went_elsewhere =
                 |(to, since_us): &(Name, u64)| *since_us == report.since_us && to != claimant;
@@ -92,13 +92,13 @@ impl Fleet {
     }
 
     /// It keeps its location, but has no QEMU there that could be migrated.
-    pub(super) fn is_shut_down(&self, vm: &Tracked) -> bool {
+    pub fn is_shut_down(&self, vm: &Tracked) -> bool {
         matches!(&vm.stored.location, Some(Location::Running { host }) if self.port(vm, host) == Some(PortState::Absent))
     }
 
     /// Whether the VM runs on `host` although it has started elsewhere. A report that its rings
     /// have stopped may only be late, so the host is asked first.
-    pub(super) fn still_runs(&mut self, vm: &mut Tracked, host: &Name) -> bool {
+    pub fn still_runs(&mut self, vm: &mut Tracked, host: &Name) -> bool {
         if vm.probe.is_none() {
             self.last_nonce += 1;
             vm.probe = Some((host.clone(), self.last_nonce, false));
@@ -107,13 +107,13 @@ impl Fleet {
         matches!(vm.probe, Some((_, _, true)))
     }
 
-    pub(super) fn note_duplicate(&mut self, vm: &mut Tracked, host: &Name) {
+    pub fn note_duplicate(&mut self, vm: &mut Tracked, host: &Name) {
         tracing::warn!(vm = %vm.stored.vm.name, %host, "a second copy of the VM is running; it gets no traffic");
         vm.stored.duplicates.insert(host.clone());
     }
 
     /// Takes one step for a VM that is not moving. False if there is none to take.
-    pub(super) fn watch(&mut self, vm: &mut Tracked) -> bool {
+    pub fn watch(&mut self, vm: &mut Tracked) -> bool {
         use PortState::{Absent, Ready, Running, Stopped, Waiting};
 
         let duplicates = std::mem::take(&mut vm.stored.duplicates);

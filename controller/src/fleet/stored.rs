@@ -8,23 +8,21 @@ use std::{
 };
 
 use segue_api::{
-    Invitation, Location, Mode, Move, MoveId, Name, Network, Node, Phase, Transfer, Vm,
-    bgp::Session,
-    channel::{Listening, QemuOrder, Revision, Tag, routers::RouterId},
-    identity::Credential,
-    lisp::Crossing,
-    routers::FarEnd,
+    Location, Mode, Move, MoveId, Name, Network, Node, Phase, Transfer, Vm,
+    channel::{Listening, QemuOrder, Revision, Tag},
+    sites::Crossing,
 };
+use segue_transport::identity::Credential;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use super::{Fleet, Member, Tracked};
-use crate::store::Write;
+use super::{Fleet, Member, Reservation, Tracked, moves::Migration};
+use crate::{Features, Happening, store::Write};
 
 const FORMAT: u32 = 1;
 
 #[derive(Debug, thiserror::Error)]
 #[error("the stored state cannot be read: {0}")]
-pub struct Unreadable(String);
+pub struct Unreadable(pub String);
 
 /// In the order of writing, in which any first part of a batch leaves a store that makes sense.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -37,11 +35,11 @@ pub enum Key {
     /// A network is stored before its VMs, and removed after them.
     Network(Name),
     Move(MoveId),
-    /// A router counts only while its guest is stored too.
-    Router(Name),
+    /// A feature's key, whose value counts only while a VM is stored too.
+    BeforeVms(String),
     Vm(Name),
-    Session(Name),
-    NetworkMove(Name),
+    /// Any other key of a feature.
+    AfterVms(String),
     FormerNetwork(Name),
 }
 
@@ -123,62 +121,7 @@ struct NodeRecord {
     is_cordoned: bool,
 }
 
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct SessionRecord {
-    pub session: Session,
-    pub gateway: Name,
-    pub configured_on: Option<Name>,
-    pub graft: Option<Box<Grafting>>,
-}
-
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Grafting {
-    pub record: Move,
-    pub invitation: Option<Invitation>,
-    /// The gateways are told to give up if they still can.
-    pub cancelled: bool,
-}
-
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct RouterRecord {
-    pub name: Name,
-    pub id: RouterId,
-    pub links: BTreeMap<u16, FarEnd>,
-    pub forward_in_guest: bool,
-    /// The host whose data plane the guest talks to.
-    pub home: Option<Name>,
-    /// The host of the other data plane, the move that made two, and the links that it takes.
-    pub second: Option<(Name, MoveId)>,
-    pub moved: BTreeSet<u16>,
-    pub moving: Option<Box<Move>>,
-    /// When the move's step began.
-    pub step_us: u64,
-    /// The data plane has failed to follow the guest to this host, and does not try again by itself.
-    pub stuck_on: Option<Name>,
-    pub fpm_port: Option<u16>,
-}
-
-impl RouterRecord {
-    pub fn new(name: Name, id: RouterId) -> Self {
-        let (links, forward_in_guest, home, second, moved, moving, step_us, stuck_on, fpm_port) =
-            Default::default();
-        Self {
-            name,
-            id,
-            links,
-            forward_in_guest,
-            home,
-            second,
-            moved,
-            moving,
-            step_us,
-            stuck_on,
-            fpm_port,
-        }
-    }
-}
-
-fn decode<T: DeserializeOwned>(key: &str, value: &[u8]) -> Result<T, Unreadable> {
+pub fn decode<T: DeserializeOwned>(key: &str, value: &[u8]) -> Result<T, Unreadable> {
     serde_json::from_slice(value).map_err(|error| Unreadable(format!("{key}: {error}")))
 }
 
@@ -187,13 +130,28 @@ pub fn encode(value: impl Serialize) -> Vec<u8> {
 }
 
 impl Fleet {
+    /// One with only the networks that always exist.
+    pub(super) fn new(features: Features) -> Self {
+        let mut fleet = Self { features, ..Self::default() };
+        fleet.networks.insert(Network::default_name(), Network::default());
+        features.iter().for_each(|feature| feature.open(&mut fleet));
+        fleet
+    }
+
+    /// Adds a network that always exists, and whose VMs only a feature registers.
+    pub fn reserve(&mut self, network: Network, reservation: Reservation) {
+        self.reserved.insert(network.name.clone(), reservation);
+        self.networks.insert(network.name.clone(), network);
+    }
+
     pub fn load(
         entries: Vec<(String, Vec<u8>)>,
+        features: Features,
         relay: Duration,
         now_us: u64,
     ) -> Result<Self, Unreadable> {
         let mut fleet =
-            Self { relay, now_us, loaded_us: now_us, last_nonce: now_us, ..Self::default() };
+            Self { relay, now_us, loaded_us: now_us, last_nonce: now_us, ..Self::new(features) };
         match entries
             .iter()
             .find(|(key, _)| key == "format")
@@ -210,10 +168,7 @@ impl Fleet {
             None => return Err(Unreadable("it has entries, but no format".into())),
         }
 
-        fleet
-            .networks
-            .extend([Network::default(), Network::routers()].map(|it| (it.name.clone(), it)));
-        let (mut records, mut of_switches) = (Vec::new(), Vec::new());
+        let mut records = Vec::new();
         for (key, value) in entries {
             match key.split('/').next() {
                 Some("format") => {}
@@ -234,27 +189,15 @@ impl Fleet {
                     let network: Network = decode(&key, &value)?;
                     let name = network.name.clone();
                     fleet.networks.insert(name.clone(), network);
-                    fleet.declare_switches(&name);
+                    fleet.announce(&Happening::NetworkChanged(&name));
                 }
                 Some("move") => {
                     let record: Move = decode(&key, &value)?;
-                    fleet.history.insert(record.id, record);
+                    fleet.moves.history.insert(record.id, record);
                 }
-                Some("session") => {
-                    let record: SessionRecord = decode(&key, &value)?;
-                    fleet.sessions.insert(record.session.name.clone(), record);
-                }
-                Some("network-move") => {
-                    let record: Move = decode(&key, &value)?;
-                    fleet.network_moves.insert(record.subject.name().clone(), record);
-                }
-                Some("router") => {
-                    let record: RouterRecord = decode(&key, &value)?;
-                    fleet.routers.insert(record.name.clone(), record);
-                }
-                Some("rule" | "ports") => of_switches.push((key, value)),
+
                 Some("vm") => records.push(decode::<Record>(&key, &value)?),
-                _ => return Err(Unreadable(format!("{key} is not a known key"))),
+                _ => fleet.give_to_feature(&key, &value)?,
             }
         }
         for record in records {
@@ -264,22 +207,11 @@ impl Fleet {
             }
             fleet.claim(&vm.stored.vm);
             fleet.index(&vm.stored, true);
-            fleet.review(&vm.stored.vm.network).map(|network| network.vms.insert(name.clone()));
+            vm.record().into_iter().for_each(|record| fleet.resume_move(&Migration, record));
             fleet.resume(&mut vm);
             fleet.vms.insert(name, vm);
         }
-        // An addition or a removal may have been stored by half.
-        let lone = fleet.routers.extract_if(.., |name, _| !fleet.vms.contains_key(name));
-        fleet.dirty.extend(lone.map(|(name, _)| Key::Router(name)));
-        let guests = fleet
-            .vms
-            .values()
-            .map(|vm| &vm.stored.vm)
-            .filter(|vm| vm.network == Network::routers().name);
-        let lone: Vec<_> =
-            guests.map(|vm| vm.name.clone()).filter(|it| !fleet.is_router(it)).collect();
-        lone.iter().for_each(|guest| fleet.deregister(guest));
-        fleet.restore_switches(of_switches).map_err(Unreadable)?;
+        features.iter().try_for_each(|feature| feature.resume(&mut fleet))?;
         // A node's removal may have been stored without that of its VMs.
         let orphans: Vec<_> = fleet
             .vms
@@ -292,7 +224,16 @@ impl Fleet {
         Ok(fleet)
     }
 
-    pub(super) fn write(&self, key: &Key) -> Write {
+    fn give_to_feature(&mut self, key: &str, value: &[u8]) -> Result<(), Unreadable> {
+        for feature in self.features {
+            if feature.restore(self, key, value)? {
+                return Ok(());
+            }
+        }
+        Err(Unreadable(format!("{key} is not a known key")))
+    }
+
+    pub fn write(&self, key: &Key) -> Write {
         match key {
             Key::Format => ("format".into(), Some(encode(FORMAT))),
             Key::Revision => ("revision".into(), Some(encode(self.revision))),
@@ -307,12 +248,10 @@ impl Fleet {
             Key::Network(name) | Key::FormerNetwork(name) => {
                 (format!("network/{name}"), self.networks.get(name).map(encode))
             }
-            Key::Move(id) => (format!("move/{:020}", id.0), self.history.get(id).map(encode)),
-            Key::Session(name) => (format!("session/{name}"), self.sessions.get(name).map(encode)),
-            Key::NetworkMove(name) => {
-                (format!("network-move/{name}"), self.network_moves.get(name).map(encode))
+            Key::Move(id) => (format!("move/{:020}", id.0), self.moves.history.get(id).map(encode)),
+            Key::BeforeVms(key) | Key::AfterVms(key) => {
+                (key.clone(), self.features.iter().find_map(|feature| feature.stored(self, key)))
             }
-            Key::Router(name) => (format!("router/{name}"), self.routers.get(name).map(encode)),
             Key::Vm(name) => {
                 (format!("vm/{name}"), self.vms.get(name).map(|vm| encode(&vm.stored)))
             }

@@ -1,39 +1,18 @@
 use segue_api::{
-    Capacity, GuestAddr, Mac, Mode, MoveRequest, NetworkId, Node, Packets, Phase, Role, Vm,
-    channel::{Hello, Listening, PortState, PortState::*, QemuOutcome},
+    Capacity, FailureKind, GuestAddr, Mode, Move, MoveId, MoveRequest, NetworkId, Node, Packets,
+    Phase, Vm,
+    channel::{
+        Hello,
+        PortState::{self, *},
+        QemuOutcome,
+    },
 };
 
-use super::*;
-
-pub const RELAY: Duration = Duration::from_secs(600);
-
-pub fn name(text: &str) -> Name {
-    text.parse().unwrap()
-}
-
-pub fn node(text: &str, id: u16) -> Node {
-    let role = if text.starts_with("gw") { Role::Gateway } else { Role::Host };
-    let locator = format!("fc00:0:{id}::/48").parse().unwrap();
-    Node { name: name(text), role, locator, capacity: Capacity::default(), vm_prefixes: Vec::new() }
-}
-
-pub fn vm(text: &str, address: &str) -> Vm {
-    let [a, b, c, d] =
-        text.bytes().fold(0u32, |sum, it| sum.wrapping_mul(131) ^ u32::from(it)).to_be_bytes();
-    Vm { ipv6: address.parse().ok(), ..Vm::new(name(text), Mac([2, 2, a, b, c, d])) }
-}
-
-pub fn listening() -> QemuOutcome {
-    QemuOutcome::Listening(Listening {
-        address: "[fc00::1]:1".parse().unwrap(),
-        invitation: None,
-        key: Some(Default::default()),
-    })
-}
+use super::{testing::*, *};
 
 /// A fleet with `vm1` running on `h1`.
 pub fn fleet() -> Fleet {
-    let mut fleet = Fleet::load(Vec::new(), RELAY, 1).unwrap();
+    let mut fleet = Fleet::load(Vec::new(), &[], RELAY, 1).unwrap();
     (1..).zip(["h1", "h2", "h3", "gw"]).for_each(|(id, text)| fleet.join(node(text, id)));
     fleet.add_vm(vm("vm1", "2001:db8::1"), None).unwrap();
     fleet.reports("h1", Waiting);
@@ -63,10 +42,6 @@ fn request(to: &str) -> MoveRequest {
 }
 
 impl Fleet {
-    pub(super) fn add_vm(&mut self, vm: Vm, host: Option<Name>) -> Result<(), Error> {
-        self.add(segue_api::client::NewVm { vm, host, force: false })
-    }
-
     fn join(&mut self, node: Node) {
         let name = node.name.clone();
         self.admit(node).unwrap();
@@ -74,7 +49,7 @@ impl Fleet {
     }
 
     /// 10 ms pass before each report.
-    pub(super) fn reports(&mut self, host: &str, state: PortState) {
+    pub fn reports(&mut self, host: &str, state: PortState) {
         self.now_us += 10_000;
         self.receive(
             &name(host),
@@ -111,7 +86,7 @@ impl Fleet {
     }
 
     /// The locations and orders sent since the last call, without the orders' details.
-    pub(super) fn sent(&mut self) -> Vec<String> {
+    pub fn sent(&mut self) -> Vec<String> {
         let describe = |(node, message)| match message {
             ToForwarder::Place(placement) => Some(format!(
                 "{node} {}",
@@ -288,7 +263,7 @@ fn a_cancelled_moves_spare_qemu_is_ended_even_if_its_daemon_crashes_on_the_order
 #[test]
 fn once_the_source_may_be_sending_only_its_word_ends_the_move() {
     let (mut fleet, id, report) = sending();
-    let failed = || QemuOutcome::Failed { error: "no".into() };
+    let failed = || QemuOutcome::Failed { error: "no".into(), kind: Default::default() };
     ["h2", "h3"].into_iter().for_each(|host| report(&mut fleet, host, failed()));
     fleet.reports("h2", Absent);
     fleet.cancel_move(id).unwrap();
@@ -342,7 +317,7 @@ fn a_cordon_is_stored_and_keeps_plans_away_and_a_vm_takes_the_memory_that_it_has
     fleet.cordon(&name("h2"), true).unwrap();
     assert_eq!(target(&fleet), Ok(name("h3")));
     let stored = fleet.take_output(true).writes.into_iter().map(|(key, it)| (key, it.unwrap()));
-    let nodes = Fleet::load(stored.collect(), RELAY, 1).unwrap().nodes();
+    let nodes = Fleet::load(stored.collect(), &[], RELAY, 1).unwrap().nodes();
     assert_eq!(nodes.iter().map(|it| it.cordoned).collect::<Vec<_>>(), [false, false, true, false]);
 
     fleet.members.get_mut(&name("h3")).unwrap().node.capacity.memory_mib = Some(1000);
@@ -382,7 +357,7 @@ fn the_vms_of_a_dead_host_start_elsewhere_only_once_it_has_been_removed() {
 
 #[test]
 fn a_drain_respects_capacity_and_groups_and_says_why_it_cannot() {
-    let mut fleet = Fleet::load(Vec::new(), RELAY, 1).unwrap();
+    let mut fleet = Fleet::load(Vec::new(), &[], RELAY, 1).unwrap();
     for (id, memory_mib) in [(1, 9000), (2, 4096), (3, 3000)] {
         fleet.join(Node {
             capacity: Capacity {
@@ -468,7 +443,10 @@ fn a_paused_guest_whose_source_crashes_is_not_taken_to_have_moved() {
         .for_each(|(host, state)| fleet.reports(host, state));
     assert_eq!(fleet.location(), "M(h1,h2)");
     fleet.reports("h2", Absent);
-    assert_eq!(fleet.last_move().error.unwrap(), "the QEMU on h2 went away");
+    assert_eq!(
+        fleet.last_move().failure(),
+        Some(FailureKind::Qemu.because("the QEMU on h2 went away"))
+    );
 }
 
 #[test]
@@ -511,7 +489,7 @@ fn a_destination_that_already_runs_is_not_told_to_listen_again_and_errors_are_cu
     fleet.receive(&name("h2"), ToController::Hello(Hello { ports, ..Hello::default() }));
     assert_eq!(fleet.sent(), ["h2 Admit"]);
 
-    let outcome = QemuOutcome::Failed { error: "é".repeat(1 << 20) };
+    let outcome = QemuOutcome::Failed { error: "é".repeat(1 << 20), kind: Default::default() };
     fleet.receive(&name("h2"), ToController::Qemu { vm: name("vm1"), id, outcome });
     assert_eq!(fleet.last_move().error.unwrap().len(), 1024);
 }

@@ -3,11 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use segue_api::{
-    Declaration, Event, Location, Name, Progress, Role, Vm, VmState, VmStatus, channel::PortState,
-    client::NewVm,
+    Declaration, Event, Location, Name, NewVm, Progress, Role, Vm, VmState, VmStatus,
+    channel::PortState,
 };
 
-use super::{Error, Fleet, Key, Member, driving::PendingCommand, stored::Record};
+use super::{Error, Fleet, Key, Member, Reservation, driving::PendingCommand, stored::Record};
+use crate::Happening;
 
 /// What is stored of a VM, and what a new controller can do without.
 pub struct Tracked {
@@ -69,7 +70,7 @@ impl Record {
 }
 
 impl Fleet {
-    pub(super) fn tracked(&self, name: &Name) -> Result<&Tracked, Error> {
+    pub fn tracked(&self, name: &Name) -> Result<&Tracked, Error> {
         self.vms
             .get(name)
             .map(Box::as_ref)
@@ -91,17 +92,18 @@ impl Fleet {
         VmStatus { state: states.min_by_key(|(rank, _)| *rank).map(|(_, state)| state), ..status }
     }
 
-    pub(super) fn may_be_running(&self, name: &Name) -> bool {
+    pub fn may_be_running(&self, name: &Name) -> bool {
         let state = self.vms.get(name).and_then(|vm| self.status(vm).state);
         state.is_some_and(|state| state != VmState::ShutDown)
     }
 
     /// Notes that the VM has its addresses and its MAC.
-    pub(super) fn claim(&mut self, vm: &Vm) {
+    pub fn claim(&mut self, vm: &Vm) {
         self.network_prefixes(vm)
             .into_iter()
             .for_each(|network_prefix| self.owners.claim(network_prefix, &vm.name));
         *self.macs.entry((self.networks[&vm.network].id, vm.mac)).or_default() += 1;
+        self.announce(&Happening::VmEntered(vm));
     }
 
     fn disclaim(&mut self, vm: &Vm) {
@@ -112,6 +114,7 @@ impl Fleet {
         if let Some(count @ 2..) = self.macs.remove(&key) {
             self.macs.insert(key, count - 1);
         }
+        self.announce(&Happening::VmLeft(vm));
     }
 
     pub fn vm(&self, name: &Name) -> Result<VmStatus, Error> {
@@ -137,13 +140,12 @@ impl Fleet {
     }
 
     /// Changes a VM, draws the consequences, and notes what is to be stored and announced.
-    pub(super) fn update(&mut self, name: &Name, change: impl FnOnce(&mut Self, &mut Tracked)) {
+    pub fn update(&mut self, name: &Name, change: impl FnOnce(&mut Self, &mut Tracked)) {
         let Some(mut vm) = self.vms.remove(name) else { return };
         let before = vm.stored.clone();
         change(self, &mut vm);
         while self.advance(&mut vm) {}
-        self.review(&vm.stored.vm.network);
-        self.are_routers_dirty |= self.is_router(name);
+        self.announce(&Happening::VmUpdated(&vm.stored.vm));
         if vm.stored != before {
             self.index(&before, false);
             self.index(&vm.stored, true);
@@ -156,7 +158,7 @@ impl Fleet {
     }
 
     /// Enters a record in the lists that lead to it, or takes it out.
-    pub(super) fn index(&mut self, record: &Record, present: bool) {
+    pub fn index(&mut self, record: &Record, present: bool) {
         let name = &record.vm.name;
         for host in record.hosts() {
             if let Some(Member { residents, .. }) = self.members.get_mut(host) {
@@ -169,13 +171,6 @@ impl Fleet {
                 self.remote_vms.insert(name.clone())
             } else {
                 self.remote_vms.remove(name)
-            };
-        }
-        if let Some(id) = record.moving.as_ref().map(|moving| moving.record.id) {
-            let _ = if present {
-                self.moving.insert(id, name.clone())
-            } else {
-                self.moving.remove(&id)
             };
         }
     }
@@ -196,7 +191,7 @@ impl Fleet {
     }
 
     /// Adds a VM that has been checked, or changes it. One that runs keeps its port.
-    pub(super) fn register(&mut self, vm: Vm) {
+    pub fn register(&mut self, vm: Vm) {
         let is_known = self.vms.contains_key(&vm.name);
         self.enrol(vm, |fleet, vm| {
             if is_known {
@@ -206,15 +201,13 @@ impl Fleet {
     }
 
     /// The same, with `then` coming before any consequence is drawn.
-    pub(super) fn enrol(&mut self, vm: Vm, then: impl FnOnce(&mut Self, &mut Tracked)) {
+    pub fn enrol(&mut self, vm: Vm, then: impl FnOnce(&mut Self, &mut Tracked)) {
         let name = vm.name.clone();
         if let Some(old) = self.vms.get(&name).map(|old| old.stored.vm.clone()) {
             self.disclaim(&old);
         }
         self.claim(&vm);
-        let former = self.vms.get(&name).map(|old| old.stored.vm.network.clone());
-        former.and_then(|network| self.review(&network)).map(|network| network.vms.remove(&name));
-        self.review(&vm.network).map(|network| network.vms.insert(name.clone()));
+
         if self.vms.contains_key(&name) {
             return self.update(&name, |fleet, tracked| {
                 tracked.stored.vm = vm;
@@ -239,7 +232,7 @@ impl Fleet {
         self.update(&name, then);
     }
 
-    pub(super) fn require_stopped(&self, name: &Name, force: bool) -> Result<(), Error> {
+    pub fn require_stopped(&self, name: &Name, force: bool) -> Result<(), Error> {
         if self.may_be_running(name) && !force {
             let why = format!("{name} may be running; shut it down first, or give --force");
             return Err(Error::Conflict(why));
@@ -249,21 +242,19 @@ impl Fleet {
 
     pub fn remove_vm(&mut self, name: &Name, force: bool) -> Result<VmStatus, Error> {
         let status = self.vm(name)?;
-        if self.is_router(name) {
-            return Err(Error::Conflict(format!(
-                "{name} is a router's guest; use `segue router remove`"
-            )));
+        if let Some(Reservation { guest, command, .. }) = self.reserved.get(&status.vm.network) {
+            return Err(Error::Conflict(format!("{name} is {guest}; use `{command} remove`")));
         }
-        super::records::require_rest(self.tracked(name)?.record())?;
+        super::driver::require_rest(self.tracked(name)?.record())?;
         self.require_stopped(name, force)?;
         self.deregister(name);
         Ok(status)
     }
 
-    pub(super) fn deregister(&mut self, name: &Name) {
+    pub fn deregister(&mut self, name: &Name) {
         let Some(mut vm) = self.vms.remove(name) else { return };
         self.index(&vm.stored, false);
-        self.review(&vm.stored.vm.network).map(|network| network.vms.remove(name));
+        vm.record().into_iter().for_each(|record| self.moves.forget(record.id));
         self.relocate(&mut vm, None);
         self.disclaim(&vm.stored.vm);
         self.dirty.insert(Key::Vm(name.clone()));

@@ -9,11 +9,8 @@ use axum::{
     middleware::Next,
     response::Response,
 };
-use segue_api::{
-    Node, Role,
-    identity::{Credential, Holder},
-    one_line,
-};
+use segue_api::{Node, Role, one_line};
+use segue_transport::identity::{Credential, Holder};
 use tokio::net::unix::UCred;
 
 use super::body;
@@ -50,16 +47,9 @@ impl Caller {
 
     fn may_use_the_api(&self, method: &Method) -> Result<(), Error> {
         let Some(Credential { holder, name, .. }) = self.credential() else { return Ok(()) };
-        let why = match holder {
-            Holder::Admin => return Ok(()),
-            Holder::Reader if method.is_safe() => return Ok(()),
-            Holder::Reader => "a reader, and may change nothing",
-            Holder::Site => "a site, and may only pair",
-            Holder::Host | Holder::Gateway => "a node, and may only report on itself",
-            Holder::Tenant => "a tenant, and may only speak OpenFlow",
-            Holder::Controller => "a controller, and may not use the API",
-        };
-        Err(Error::Forbidden(format!("{name} is {why}")))
+        holder
+            .restriction(!method.is_safe())
+            .map_or(Ok(()), |why| Err(Error::Forbidden(format!("{name} is {why}"))))
     }
 
     pub fn may_be(&self, node: &Node) -> Result<(), Error> {

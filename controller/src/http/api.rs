@@ -17,15 +17,9 @@ use axum::{
 use hyper_util::rt::TokioIo;
 use segue_api::{
     Declaration, Difference, Differences, DrainPlan, Event, Move, MoveId, MoveRequest, Name,
-    Network, NodeStatus, VmStatus,
-    bgp::{GraftRequest, SessionStatus},
-    channel,
-    client::{NewVm, Refusal},
-    identity::Holder,
-    lisp::Key,
-    sites::{self, SiteStatus},
+    Network, NewVm, NodeStatus, VmStatus, channel,
 };
-
+use segue_transport::client::Refusal;
 use tokio_stream::{Stream, StreamExt, wrappers::BroadcastStream};
 use utoipa::OpenApi;
 
@@ -33,30 +27,53 @@ use super::{
     access::{self, Caller},
     body::{parse, parse_ignoring, parse_new_vm},
     certificates::*,
-    networks::*,
-    routers::*,
 };
-use crate::{channels::ControlChannel, fleet::Error, pairing, shell::Shell};
+use crate::{channels::ControlChannel, fleet::Error, shell::Shell};
 
 pub type Answer<T> = Result<Json<T>, Error>;
 
 #[derive(OpenApi)]
 #[openapi(
-    info(title = "Segue controller", description = "A controller that does not lead answers 503; ask another."),
-    paths(nodes, remove_node, cordon, release, drain_plan, vms, add_vm, vm, remove_vm, networks, remove_network, switches, plan_network_move, start_network_move, routers, add_router, router, change_router, remove_router, consolidation_plan, apply, moves, start_move, paired_sites, sessions, start_graft, record, cancel_move, certificates, revoke, events, description),
-    // Names and other text types are described by hand, so the derive cannot find them.
-    components(schemas(Name, segue_api::Mac, segue_api::Locator, segue_api::Mode, segue_api::Prefix, segue_api::Domain, segue_api::switches::SwitchPort, segue_api::switches::OpenFlowAddress, segue_api::routers::FarEnd))
+    info(
+        title = "Segue controller",
+        description = "A controller that does not lead answers 503; ask another."
+    ),
+    paths(
+        nodes,
+        remove_node,
+        cordon,
+        release,
+        drain_plan,
+        vms,
+        add_vm,
+        vm,
+        remove_vm,
+        networks,
+        remove_network,
+        consolidation_plan,
+        apply,
+        moves,
+        start_move,
+        record,
+        cancel_move,
+        certificates,
+        revoke,
+        events,
+        description
+    )
 )]
 struct Description;
 
 pub fn routes(shell: Shell) -> Router {
-    let of_daemons = Router::new()
+    let features = shell.settings.features;
+    let of_daemons = features
+        .iter()
+        .fold(Router::new(), |routes, it| routes.merge(it.daemon_routes()))
         .route("/v1/link", post(open_channel))
-        .route("/v1/pair", post(open_pairing))
         .route("/v1/renewal", post(renew))
         .route_layer(from_fn_with_state(shell.clone(), access::daemons))
         .with_state(shell.clone());
-    Router::new()
+    features.iter().fold(Router::new(), |routes, it| routes.merge(it.api().0))
         .route("/v1/nodes", get(nodes))
         .route("/v1/nodes/{name}", delete(remove_node))
         .route("/v1/nodes/{name}/cordon", put(cordon).delete(release))
@@ -65,20 +82,12 @@ pub fn routes(shell: Shell) -> Router {
         .route("/v1/vms/{name}", get(vm).delete(remove_vm))
         .route("/v1/networks", get(networks))
         .route("/v1/networks/{name}", delete(remove_network))
-        .route("/v1/switches", get(switches))
-        .route("/v1/network-plans", post(plan_network_move))
-        .route("/v1/network-moves", post(start_network_move))
-        .route("/v1/routers", get(routers).post(add_router))
-        .route("/v1/routers/{name}", get(router).patch(change_router).delete(remove_router))
         .route("/v1/consolidation-plan", get(consolidation_plan))
         .route("/v1/apply", post(apply))
         .route("/v1/certificates", get(certificates))
         .route("/v1/certificates/{name}", delete(revoke))
         .route("/v1/moves", get(moves).post(start_move))
         .route("/v1/moves/{id}", get(record).delete(cancel_move))
-        .route("/v1/sites", get(paired_sites))
-        .route("/v1/sessions", get(sessions))
-        .route("/v1/grafts", post(start_graft))
         .route("/v1/events", get(events))
         .route("/v1/openapi.json", get(description))
         .with_state(shell.clone())
@@ -143,13 +152,13 @@ async fn release(State(shell): State<Shell>, Path(node): Path<String>) -> Answer
     shell.change(|fleet| fleet.cordon(&name(&node)?, false)).await.map(Json)
 }
 
-/// Choose a new place for each VM and router of a host or each session of a gateway, and move nothing
+/// Choose a new place for all that can leave a host or a gateway, and move nothing
 #[utoipa::path(get, path = "/v1/nodes/{name}/drain-plan", params(("name" = String, Path)), responses((status = 200, body = DrainPlan), (status = "default", body = Refusal)))]
 async fn drain_plan(State(shell): State<Shell>, Path(host): Path<String>) -> Answer<DrainPlan> {
     shell.read(|fleet| fleet.drain_plan(&name(&host)?)).map(Json)
 }
 
-/// Choose new places for VMs and routers so that fewer hosts are in use, and move nothing
+/// Choose new places for VMs and appliances so that fewer hosts are in use, and move nothing
 #[utoipa::path(get, path = "/v1/consolidation-plan", responses((status = 200, body = DrainPlan), (status = "default", body = Refusal)))]
 async fn consolidation_plan(State(shell): State<Shell>) -> Answer<DrainPlan> {
     shell.read(|fleet| Ok(Json(fleet.consolidation_plan())))
@@ -180,7 +189,7 @@ async fn vm(State(shell): State<Shell>, Path(vm): Path<String>) -> Answer<VmStat
     shell.read(|fleet| fleet.vm(&name(&vm)?)).map(Json)
 }
 
-pub(super) fn is_forced(query: Option<String>) -> Result<bool, Error> {
+pub fn is_forced(query: Option<String>) -> Result<bool, Error> {
     match query.as_deref() {
         None | Some("force=false") => Ok(false),
         Some("force=true") => Ok(true),
@@ -256,34 +265,11 @@ async fn moves(State(shell): State<Shell>) -> Answer<Vec<Move>> {
     shell.read(|fleet| Ok(Json(fleet.moves())))
 }
 
-/// Begin the move of a VM or a router, or take charge of the one that has begun to the same host
+/// Begin the move of a VM or an appliance, or take charge of the one that has begun to the same host
 #[utoipa::path(post, path = "/v1/moves", request_body = MoveRequest, responses((status = 200, body = Move), (status = "default", body = Refusal)))]
 async fn start_move(State(shell): State<Shell>, body: Bytes) -> Answer<Move> {
-    let request: MoveRequest = parse(&body)?;
-    let start = |fleet: &mut crate::fleet::Fleet| match request.site.clone() {
-        Some(site) => fleet.start_departure(site, request, Key::random().map_err(invalid)?),
-        None if fleet.is_router(&request.vm) => fleet.start_router_move(request),
-        None => fleet.start_move(request),
-    };
-    shell.change(start).await.map(Json)
-}
-
-/// List the sites that VMs can move to
-#[utoipa::path(get, path = "/v1/sites", responses((status = 200, body = Vec<SiteStatus>), (status = "default", body = Refusal)))]
-async fn paired_sites(State(shell): State<Shell>) -> Answer<Vec<SiteStatus>> {
-    shell.read(|fleet| Ok(Json(fleet.sites())))
-}
-
-/// List the BGP sessions that can be grafted
-#[utoipa::path(get, path = "/v1/sessions", responses((status = 200, body = Vec<SessionStatus>), (status = "default", body = Refusal)))]
-async fn sessions(State(shell): State<Shell>) -> Answer<Vec<SessionStatus>> {
-    shell.read(|fleet| Ok(Json(fleet.sessions())))
-}
-
-/// Begin to move a BGP session to another gateway
-#[utoipa::path(post, path = "/v1/grafts", request_body = GraftRequest, responses((status = 200, body = Move), (status = "default", body = Refusal)))]
-async fn start_graft(State(shell): State<Shell>, body: Bytes) -> Answer<Move> {
-    shell.change(|fleet| fleet.start_graft(parse(&body)?)).await.map(Json)
+    let request = parse(&body)?;
+    shell.change(|fleet| fleet.request_move(request)).await.map(Json)
 }
 
 /// Show the record of a move
@@ -320,8 +306,9 @@ async fn events(
 
 /// This description
 #[utoipa::path(get, path = "/v1/openapi.json", responses((status = 200, body = Object)))]
-async fn description() -> Json<utoipa::openapi::OpenApi> {
-    Json(Description::openapi())
+async fn description(State(shell): State<Shell>) -> Json<utoipa::openapi::OpenApi> {
+    let core = Description::openapi().merge_from(segue_api::TextTypes::openapi());
+    Json(shell.settings.features.iter().fold(core, |all, feature| all.merge_from(feature.api().1)))
 }
 
 async fn open_channel(
@@ -329,7 +316,7 @@ async fn open_channel(
     Extension(caller): Extension<Caller>,
     mut request: Request,
 ) -> Result<Response, Error> {
-    let response = switch_to(channel::PROTOCOL, &request)?;
+    let response = upgrade_to(channel::PROTOCOL, &request)?;
     let upgrade = hyper::upgrade::on(&mut request);
     // A newer node may say more of itself than this controller knows.
     let node =
@@ -348,37 +335,8 @@ async fn open_channel(
     Ok(response)
 }
 
-async fn open_pairing(
-    State(shell): State<Shell>,
-    Extension(caller): Extension<Caller>,
-    request: Request,
-) -> Result<Response, Error> {
-    let response = switch_to(sites::PROTOCOL, &request)?;
-    let Some(site) =
-        caller.credential().filter(|it| it.holder == Holder::Site).map(|it| it.name.clone())
-    else {
-        return Err(Error::Forbidden("pairing needs an identity from `segue certs --site`".into()));
-    };
-    if shell.read(|fleet| Ok(fleet.sites().iter().all(|it| it.name != site)))? {
-        return Err(Error::Forbidden(format!(
-            "the other controller has no site called {site} in its configuration"
-        )));
-    }
-    tokio::spawn(async move {
-        if let Ok(stream) = hyper::upgrade::on(request).await {
-            tokio::select! {
-                biased;
-                Err(error) = pairing::listen(&shell, &site, TokioIo::new(stream)) => {
-                    tracing::info!(%site, "no longer heard: {error:#}")
-                }
-                () = shell.shut_out(caller.credential()) => tracing::warn!("shut out: {caller}"),
-            }
-        }
-    });
-    Ok(response)
-}
-
-fn switch_to(protocol: &'static str, request: &Request) -> Result<Response, Error> {
+/// The answer to a request that asks for its connection to become one of `protocol`.
+pub fn upgrade_to(protocol: &'static str, request: &Request) -> Result<Response, Error> {
     if request.headers().get(header::UPGRADE).is_none_or(|asked| asked != protocol) {
         return Err(invalid(format!("this controller speaks {protocol}")));
     }

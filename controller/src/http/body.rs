@@ -9,10 +9,8 @@ use axum::{
     extract::Request,
 };
 use http_body_util::BodyExt;
-use segue_api::{
-    Name, Vm,
-    client::{MAX_BODY_BYTES, NewVm},
-};
+use segue_api::{Name, NewVm, Vm};
+use segue_transport::client::MAX_BODY_BYTES;
 use serde::{Deserialize, de::DeserializeOwned};
 use tokio::time::{Instant, timeout_at};
 

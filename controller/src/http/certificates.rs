@@ -5,7 +5,7 @@ use axum::{
     body::Bytes,
     extract::{Path, State},
 };
-use segue_api::{client::Refusal, identity::CertificateStatus};
+use segue_transport::{client::Refusal, identity::CertificateStatus};
 
 use super::{
     access::Caller,

@@ -1,7 +1,7 @@
 //! The controller's Prometheus metrics.
 
 use axum::{Router, extract::State, routing::get};
-use segue_api::{identity::CertificateStatus, metrics::Page};
+use segue_transport::{identity::CertificateStatus, metrics::Page};
 
 use crate::shell::Shell;
 
@@ -25,18 +25,13 @@ async fn page(State(shell): State<Shell>) -> Page {
         page.one("moves_under_way", "Moves that have begun and not ended.", census.moving);
         let ended = [(["completed"], census.completed), (["failed"], census.failed)];
         page.add("moves_total", "Moves that ended while this controller led.", ["outcome"], ended);
-        let switches = fleet.switches();
-        let rules = switches.iter().map(|it| ([it.network.as_str(), it.name.as_str()], it.rules));
-        page.add("switch_rules", "The rules of a virtual switch.", ["network", "switch"], rules);
+
         Ok(())
     });
-    if let Ok(count) = shell.with(|term| Ok(term.dropped_packet_ins)) {
-        page.one(
-            "packet_ins_dropped_total",
-            "Packet-ins that a tenant's controller was too slow for.",
-            count,
-        );
-    }
+    let _ = shell.with(|term| {
+        shell.settings.features.iter().for_each(|feature| feature.add_metrics(term, &mut page));
+        Ok(())
+    });
     CertificateStatus::add_metrics(&shell.certificates(), &mut page);
     page.one("controller_leading", "Whether this controller leads.", leading.is_ok().into());
     page

@@ -5,8 +5,6 @@ mod api;
 mod body;
 mod certificates;
 pub mod metrics;
-mod networks;
-mod routers;
 
 use std::{sync::Arc, time::Duration};
 
@@ -15,7 +13,7 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
-use segue_api::identity::Credential;
+use segue_transport::identity::Credential;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpListener, UnixListener},
@@ -24,8 +22,11 @@ use tokio::{
 };
 use tokio_rustls::TlsAcceptor;
 
-use self::access::Caller;
-pub use self::api::routes;
+pub use self::{
+    access::Caller,
+    api::{Answer, is_forced, name, routes, upgrade_to},
+    body::parse,
+};
 
 /// Connections whose other end has not yet proved who it is.
 const MAX_HANDSHAKES: usize = 1024;

@@ -41,7 +41,7 @@ fn open(path: &Path) -> anyhow::Result<Database> {
         fs::create_dir_all(path.parent().unwrap_or(&directory))?;
         fs::write(&draft, [])?;
         commit(&builder.create(&draft)?, Vec::new())?;
-        // It will have the passwords of BGP sessions.
+        // Features may store passwords.
         fs::set_permissions(&draft, std::os::unix::fs::PermissionsExt::from_mode(0o640))?;
         fs::hard_link(&draft, path).and(fs::remove_file(&draft))?;
         fs::File::open(directory)?.sync_all()?;

@@ -1,22 +1,48 @@
 //! Whether this gateway is fit to be used: by the hosts, whose probes its workers answer, and by the
-//! outside, to which BGP and LISP announce it.
+//! outside, to which its features announce it.
 
 mod outside;
 mod siblings;
 
 use std::{collections::HashMap, io, net::IpAddr, time::Instant};
 
+use segue_agent::{Context, Fitness, Outbox};
 use segue_api::{Function, Locator, channel::Gateways};
 use segue_forwarder::{
-    daemon::Outbox,
+    commands,
     gateway_probe::{GatewayState, Grade, INTERVAL, Prober},
-    worker::{Forwarder, Workers},
+    state::WorkerState,
+    worker::Workers,
 };
+use tokio::sync::watch;
 
 use self::{outside::Routers, siblings::Siblings};
 
+commands!(
+    #[derive(Clone)]
+    fn SetGatewayState(state: &mut WorkerState, new: GatewayState) {
+        state.gateway_state = new;
+    }
+
+    /// Returns the packets to this node's SIDs, the grade of its routes, and its outside routers.
+    #[derive(Clone)]
+    fn Look(
+        state: &mut WorkerState,
+        is_backed: bool,
+        has_heard: bool,
+    ) -> (u64, Grade, Vec<IpAddr>) {
+        state.is_backed = is_backed;
+        if has_heard {
+            state.set_time(Instant::now());
+            state.absences.confirmed = Some(state.millis);
+        }
+        (state.sids.iter().map(|sid| sid.packets).sum(), state.fib.grade(), outside::of(state))
+    }
+);
+
 pub struct Health {
     workers: Workers,
+    fitness: watch::Sender<Fitness>,
     here: Locator,
     prober: Prober,
     siblings: Siblings,
@@ -36,9 +62,10 @@ pub struct Health {
 }
 
 impl Health {
-    pub fn new(workers: Workers, here: Locator, outside: String, rlocs: u16) -> io::Result<Self> {
+    pub fn new(context: &Context, here: Locator, outside: String) -> io::Result<Self> {
         Ok(Self {
-            workers,
+            workers: context.workers.clone(),
+            fitness: context.fitness.clone(),
             here,
             prober: Prober::open()?,
             siblings: Siblings::default(),
@@ -46,7 +73,7 @@ impl Health {
             is_relieved: false,
             is_stopping: false,
             has_way_out: true,
-            gateway_state: GatewayState { rlocs, ..GatewayState::default() },
+            gateway_state: GatewayState::default(),
             trouble: None,
             heard: 0,
             traffic: 0,
@@ -71,7 +98,7 @@ impl Health {
     }
 
     /// It is not to be announced.
-    pub fn is_withdrawn(&self) -> bool {
+    fn is_withdrawn(&self) -> bool {
         (self.is_relieved && self.siblings.can_relieve())
             || self.is_stopping
             || self.siblings.handicap().is_some()
@@ -84,16 +111,19 @@ impl Health {
             grade,
             is_connected,
             is_drained: self.is_relieved,
-            ..self.gateway_state
+            tunnel_ends: self.fitness.borrow().own_tunnel_ends,
         };
+        let is_withdrawn = self.is_withdrawn();
+        self.fitness.send_if_modified(|it| {
+            std::mem::replace(&mut it.is_withdrawn, is_withdrawn) != is_withdrawn
+        });
         if std::mem::replace(&mut self.gateway_state, gateway_state) != gateway_state {
-            self.workers.each(move |forwarder| forwarder.state.gateway_state = gateway_state);
+            self.workers.each(SetGatewayState(gateway_state));
         }
     }
 
-    /// Waits for the next round, and does it. Returns a bit for each RLOC of the site that is not to
-    /// be used, if that is known. It is safe to cancel.
-    pub async fn attend(&mut self, outbox: &Outbox) -> Option<u16> {
+    /// Waits for the next round, and does it. It is safe to cancel.
+    pub async fn attend(&mut self, outbox: &Outbox) {
         // Hosts hear of a dead link only by their own next probe, so it must be found sooner.
         if !self.halfway.is_empty() {
             tokio::time::sleep_until((self.last_round + INTERVAL / 2).into()).await;
@@ -104,18 +134,7 @@ impl Health {
         self.last_round = Instant::now();
         let has_heard = std::mem::replace(&mut self.heard, outbox.heard()) != self.heard;
         let is_backed = self.siblings.has_way_out();
-        let sights = self.workers.each(move |Forwarder { state, .. }| {
-            state.is_backed = is_backed;
-            if has_heard {
-                state.set_time(Instant::now());
-                state.absences.confirmed = Some(state.millis);
-            }
-            (
-                state.sids.iter().map(|sid| sid.packets).sum::<u64>(),
-                state.fib.grade(),
-                outside::of(state),
-            )
-        });
+        let sights = self.workers.each(Look(is_backed, has_heard));
         let traffic = sights.iter().map(|(packets, ..)| packets).sum();
         let has_traffic = std::mem::replace(&mut self.traffic, traffic) != traffic;
         let (_, routes, routers) = sights.into_iter().next().unwrap_or_default();
@@ -136,10 +155,11 @@ impl Health {
         };
         self.complain(self.siblings.handicap().or(lack).or(silence));
         self.publish(outbox.is_connected());
-        self.siblings.dead_rlocs(GatewayState {
+        let dead = self.siblings.dead_tunnel_ends(GatewayState {
             grade: self.gateway_state.grade.max(routes),
             ..self.gateway_state
-        })
+        });
+        self.fitness.send_modify(|fitness| fitness.dead_tunnel_ends = dead);
     }
 
     fn complain(&mut self, trouble: Option<&'static str>) {

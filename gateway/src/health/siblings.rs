@@ -86,10 +86,10 @@ impl Siblings {
     }
 
     /// The site's RLOCs that are not to be used, as bits. None, while that is not known yet.
-    pub fn dead_rlocs(&self, own: GatewayState) -> Option<u16> {
+    pub fn dead_tunnel_ends(&self, own: GatewayState) -> Option<u16> {
         let all = self.open().chain((own.grade != Grade::Closed).then_some(own));
-        let dead = match all.fold(0, |sum, gateway_state| sum | gateway_state.rlocs) {
-            0 if self.silent >= MISSES => own.rlocs,
+        let dead = match all.fold(0, |sum, gateway_state| sum | gateway_state.tunnel_ends) {
+            0 if self.silent >= MISSES => own.tunnel_ends,
             0 => 0,
             alive => !alive,
         };
@@ -102,8 +102,8 @@ mod tests {
     use super::*;
 
     const OWN: GatewayState =
-        GatewayState { grade: Grade::Open, is_connected: true, is_drained: false, rlocs: 1 };
-    const OTHER: GatewayState = GatewayState { rlocs: 2, ..OWN };
+        GatewayState { grade: Grade::Open, is_connected: true, is_drained: false, tunnel_ends: 1 };
+    const OTHER: GatewayState = GatewayState { tunnel_ends: 2, ..OWN };
 
     fn pair() -> Siblings {
         let mut siblings = Siblings { do_cover: true, ..Siblings::default() };
@@ -151,11 +151,11 @@ mod tests {
     #[test]
     fn only_the_rlocs_of_open_gateways_are_used_while_there_is_one() {
         let mut siblings = pair();
-        assert_eq!(siblings.dead_rlocs(OWN), None);
+        assert_eq!(siblings.dead_tunnel_ends(OWN), None);
         let closed = |gateway_state| GatewayState { grade: Grade::Closed, ..gateway_state };
         let mut after = |answer, has_traffic, own| {
             (0..MISSES).for_each(|_| siblings.hear(|_| answer, has_traffic, true));
-            siblings.dead_rlocs(own).unwrap() & 3
+            siblings.dead_tunnel_ends(own).unwrap() & 3
         };
         assert_eq!(after(Some(OTHER), true, OWN), 0);
         assert_eq!(after(None, true, OWN), 2);

@@ -12,6 +12,7 @@ use segue_forwarder::{
 };
 
 use super::{LEASE_S, REBIND_S, RENEW_S};
+use crate::drops;
 
 /// Where the fields of a message are.
 const FLAGS: usize = 10;
@@ -108,10 +109,9 @@ impl Node<WorkerState> for Dhcp4 {
         state: &mut WorkerState,
     ) -> Result<Done, DropReason> {
         let port = super::port(packet, state)?;
-        let request =
-            super::datagram(packet).and_then(Request::parse).ok_or(DropReason::BadDhcp)?;
+        let request = super::datagram(packet).and_then(Request::parse).ok_or(drops::BAD_DHCP)?;
         if request.fixed[HARDWARE_ADDRESS..][..6] != port.vm.mac.0 {
-            return Err(DropReason::SpoofedMac);
+            return Err(DropReason::SPOOFED_MAC);
         }
         let mut single = port.vm.prefixes().filter(|prefix| prefix.is_single());
         let lease = single.find_map(|address| address.first().to_ipv4_mapped());
@@ -124,7 +124,7 @@ impl Node<WorkerState> for Dhcp4 {
             REQUEST if is_for_us && request.address.or(Some(current)) == lease => (ACK, lease),
             REQUEST if is_for_us => (NAK, None),
             INFORM if is_for_us && port.addresses.contains(current.to_ipv6_mapped()) => (ACK, None),
-            _ => return Err(DropReason::NotForRouter),
+            _ => return Err(DropReason::NOT_FOR_ROUTER),
         };
         // Section 4.1. The frame goes to the guest's own MAC address in any case.
         let to = match lease {

@@ -13,6 +13,7 @@ use segue_forwarder::{
 };
 
 use super::{LEASE_S, REBIND_S, RENEW_S};
+use crate::drops;
 
 /// With these limits, a reply fits the smallest MTU.
 const MAX_ID_LEN: usize = 130;
@@ -174,8 +175,7 @@ impl Node<WorkerState> for Dhcp6 {
         state: &mut WorkerState,
     ) -> Result<Done, DropReason> {
         let (port, client) = (super::port(packet, state)?, ipv6::header(packet)?.source());
-        let request =
-            super::datagram(packet).and_then(Request::parse).ok_or(DropReason::BadDhcp)?;
+        let request = super::datagram(packet).and_then(Request::parse).ok_or(drops::BAD_DHCP)?;
         let Request { kind, options, ref associations, .. } = request;
         let confirms_nothing =
             kind == CONFIRM && associations.iter().all(|it| it.leases().count() == 0);
@@ -184,7 +184,7 @@ impl Node<WorkerState> for Dhcp6 {
             || client.is_multicast()
             || confirms_nothing
         {
-            return Err(DropReason::NotForRouter);
+            return Err(DropReason::NOT_FOR_ROUTER);
         }
 
         let (reply, is_rapid) = (&mut self.reply, options.get(code::RAPID_COMMIT).is_some());

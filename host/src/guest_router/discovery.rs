@@ -16,6 +16,7 @@ use segue_forwarder::{
 };
 
 use super::{ON_LINK, answer};
+use crate::drops;
 
 const ROUTER_SOLICITATION: u8 = 133;
 const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
@@ -56,7 +57,7 @@ impl Node<WorkerState> for Discovery {
             && !guest.is_multicast()
             && super::is_intact(packet, ipv6::ICMP, message);
         if !is_sound {
-            return Err(DropReason::BadSolicitation);
+            return Err(drops::BAD_SOLICITATION);
         }
         let (body, mtu) = (&mut self.body, state.settings.mtu);
         if seeks_router {
@@ -65,13 +66,13 @@ impl Node<WorkerState> for Discovery {
                 true => {
                     answer(packet, |out| write_advertisement(out, body, port, mtu, to).ok_or(()))
                 }
-                false => Err(DropReason::NotForRouter),
+                false => Err(DropReason::NOT_FOR_ROUTER),
             };
         }
 
         let target = Ipv6Addr::from_octets(message[8..].as_chunks().0[0]);
         if target.is_multicast() {
-            return Err(DropReason::BadSolicitation);
+            return Err(drops::BAD_SOLICITATION);
         }
         // Every other address lies beyond the router, whatever prefix the guest believes in. A guest
         // from another switch may have its default route by any of them, link-local ones too.
@@ -79,7 +80,7 @@ impl Node<WorkerState> for Discovery {
         let is_own = target == guest || port.addresses.contains(target);
         // Duplicate address detection has no source, and must hear nothing.
         if guest.is_unspecified() || is_own || !is_unicast {
-            return Err(DropReason::NotForRouter);
+            return Err(DropReason::NOT_FOR_ROUTER);
         }
         body.clear();
         body.extend(target.octets());

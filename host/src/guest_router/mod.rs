@@ -70,32 +70,32 @@ impl Node<WorkerState> for GuestRouter {
         offload.finish_checksum(packet);
         // An answer as long as the question would take a hold's memory faster than its limit says.
         if packet.len() > state.settings.mtu.into() {
-            return Err(DropReason::TooBig);
+            return Err(DropReason::TOO_BIG);
         }
         let (source, own) = (ip::source(packet), &port(packet, state)?.addresses);
         let (protocol, message) = message(packet)?;
         match (ip::is_ipv4(packet), protocol, message) {
-            _ if offload != Offload::None => Err(DropReason::NotForRouter),
+            _ if offload != Offload::None => Err(DropReason::NOT_FOR_ROUTER),
             // A guest must be able to hear that its address has been taken away.
             (true, ip::UDP, [_, _, 0, 67, ..]) => Ok(Next::Dhcp4),
             _ if segue_api::is_routable(source) && !own.contains(source) => {
-                Err(DropReason::SpoofedSource)
+                Err(DropReason::SPOOFED_SOURCE)
             }
             (true, ipv4::ICMP, [8, ..]) | (false, ipv6::ICMP, [128, ..]) => Ok(Next::Ping),
             (false, ipv6::ICMP, [133 | 135, ..]) => Ok(Next::Discovery),
             (false, ip::UDP, [_, _, 2, 35, ..]) => Ok(Next::Dhcp6),
-            _ => Err(DropReason::NotForRouter),
+            _ => Err(DropReason::NOT_FOR_ROUTER),
         }
     }
 }
 
 fn port<'a>(packet: &Packet, state: &'a WorkerState) -> Result<&'a Port, DropReason> {
-    state.ports.get(packet.meta().port).ok_or(DropReason::NoLocation)
+    state.ports.get(packet.meta().port).ok_or(DropReason::NO_LOCATION)
 }
 
 /// The upper-layer protocol and its bytes.
 fn message(packet: &[u8]) -> Result<(u8, &[u8]), DropReason> {
-    let (protocol, offset) = ip::upper_layer(packet).ok_or(DropReason::NotForRouter)?;
+    let (protocol, offset) = ip::upper_layer(packet).ok_or(DropReason::NOT_FOR_ROUTER)?;
     Ok((protocol, packet.get(offset..).unwrap_or_default()))
 }
 
@@ -119,7 +119,7 @@ fn answer<E>(
 ) -> Result<Done, DropReason> {
     packet.fill(|mut space| {
         let room = space.len();
-        write(&mut (&mut space as &mut dyn Write)).or(Err(DropReason::FrameTooLong))?;
+        write(&mut (&mut space as &mut dyn Write)).or(Err(DropReason::FRAME_TOO_LONG))?;
         Ok(room - space.len())
     })?;
     Ok(Done::Done)

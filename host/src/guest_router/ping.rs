@@ -28,7 +28,7 @@ impl Node<WorkerState> for Ping {
             || len < 8
             || !sum.and(&packet[header_len..]).is_intact()
         {
-            return Err(DropReason::NotForRouter);
+            return Err(DropReason::NOT_FOR_ROUTER);
         }
         let message = &mut packet[header_len..];
         message[..4].copy_from_slice(&[reply, 0, 0, 0]);

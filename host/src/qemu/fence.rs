@@ -11,9 +11,10 @@ use rustix::{
     event::{PollFd, PollFlags, Timespec, poll},
     process::{Pid, PidfdFlags, pidfd_open},
 };
-use segue_api::qmp::{connect, execute};
 use serde_json::{Value, json};
 use tokio::time::sleep;
+
+use crate::qmp::{connect, execute};
 
 /// The VM stays paused until the end of its migration has been noticed.
 pub const POLL_INTERVAL: Duration = Duration::from_millis(5);

@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use segue_api::{Name, qmp::execute};
+use segue_api::Name;
 use serde_json::{Value, json};
 use tokio::{
     process::{Child, Command},
@@ -19,7 +19,7 @@ use super::{
     Job,
     fence::{self, ask},
 };
-use crate::{LaunchUser, QemuSettings, launch};
+use crate::{LaunchUser, QemuSettings, launch, qmp::execute};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 const LAUNCH_TIMEOUT: Duration = Duration::from_secs(60);

@@ -9,6 +9,7 @@ use std::{
 
 use segue_api::Invitation;
 use segue_forwarder::handover::Fd;
+use segue_transport::Rendezvous;
 use serde::{Deserialize, Serialize};
 use tokio::{net::TcpStream, task::JoinSet, time::timeout};
 
@@ -45,7 +46,7 @@ impl MoveListener {
         let listener = tokio::net::TcpListener::from_std(self.listener.open()?)?;
         let (mut calls, Self { invitation, purpose, .. }) = (JoinSet::new(), self);
         loop {
-            let (caller, qmp) = (invitation.accept(&listener).await?, qmp.clone());
+            let (caller, qmp) = (Rendezvous(invitation).accept(&listener).await?, qmp.clone());
             calls.spawn(timeout(CALL_TIMEOUT, async move {
                 match purpose {
                     Purpose::Stream => stream::admit(caller, &qmp, invitation.token).await,

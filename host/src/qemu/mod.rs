@@ -18,11 +18,12 @@ use std::{
     },
 };
 
+use segue_agent::Outbox;
 use segue_api::{
-    Invitation, MoveId, Name,
+    Failure, FailureKind, Invitation, MoveId, Name,
     channel::{Listening, PortState, QemuOrder, QemuOutcome, ToController},
 };
-use segue_forwarder::{daemon::Outbox, vhost::PortStates};
+use segue_forwarder::vhost::PortStates;
 use serde::{Deserialize, Serialize};
 use tokio::{sync::Mutex, task::AbortHandle};
 
@@ -62,7 +63,7 @@ struct Job {
     /// While it sends: the guest was last seen to have been paused by somebody else.
     stays_paused: AtomicBool,
     /// What it has answered, if it has failed.
-    failure: OnceLock<String>,
+    failure: OnceLock<Failure>,
 }
 
 impl Driver {
@@ -145,8 +146,7 @@ impl Driver {
         for (earlier, job, _) in &lane.jobs {
             match (earlier, &order) {
                 (QemuOrder::Send { id, .. }, QemuOrder::Send { id: new, .. }) if id == new => {
-                    let again =
-                        job.failure.get().cloned().map(|error| QemuOutcome::Failed { error });
+                    let again = job.failure.get().cloned().map(failed);
                     return again.into_iter().for_each(|outcome| job.report(*id, outcome));
                 }
                 (QemuOrder::Send { .. }, QemuOrder::Cancel) => {
@@ -220,6 +220,16 @@ impl Driver {
     }
 }
 
+/// An error that is not a [`Failure`] is QEMU's.
+fn failure_of(error: &io::Error) -> Failure {
+    let typed = error.get_ref().and_then(|inner| inner.downcast_ref());
+    typed.cloned().unwrap_or_else(|| FailureKind::Qemu.because(error.to_string()))
+}
+
+fn failed(Failure { kind, message }: Failure) -> QemuOutcome {
+    QemuOutcome::Failed { error: message, kind }
+}
+
 impl Job {
     fn report(&self, id: MoveId, outcome: QemuOutcome) {
         self.outbox.send(ToController::Qemu { vm: self.vm.clone(), id, outcome });
@@ -264,9 +274,7 @@ impl Job {
                 return drop(fence::end(&self.qmp, &["inmigrate"]).await);
             }
         };
-        let failed = |error: io::Error| QemuOutcome::Failed {
-            error: self.failure.get_or_init(|| error.to_string()).clone(),
-        };
-        self.report(id, outcome.unwrap_or_else(failed));
+        let note = |error| failed(self.failure.get_or_init(|| failure_of(&error)).clone());
+        self.report(id, outcome.unwrap_or_else(note));
     }
 }

@@ -11,19 +11,21 @@ use std::{
 
 use rustix::net::sockopt;
 use segue_api::{
-    CANCELLED, MoveId, Progress, Transfer,
+    Failure,
+    FailureKind::{Qemu, Timeout},
+    MoveId, Progress, Transfer,
     channel::{Listening, QemuOutcome},
-    qmp::execute,
 };
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
 use super::{
-    Job,
+    Job, failure_of,
     fence::{self, ask, is_post_copy, is_under_way},
     stream, tls,
     verdict::Call,
 };
+use crate::qmp::execute;
 
 /// For the handshake of TLS, and for QEMU to begin to track the guest's memory.
 const LONGEST_SETUP: Duration = Duration::from_secs(60);
@@ -109,9 +111,10 @@ pub async fn send(job: &Job, id: MoveId, to: Listening, transfer: Transfer) -> i
     });
     let _ = execute(qmp, "migrate-set-parameters", restored).await;
     Err(match kept {
-        Err(why) if !has_died(&why) => {
-            io::Error::other(format!("{error}; and the guest may not be running: {why}"))
-        }
+        Err(why) if !has_died(&why) => io::Error::other(
+            failure_of(&error)
+                .reworded(|error| format!("{error}; and the guest may not be running: {why}")),
+        ),
         _ => error,
     })
 }
@@ -189,7 +192,9 @@ impl Sending<'_> {
                 } else if !is_under_way(&migration) {
                     return Err(failure(&migration));
                 } else if migration["status"] == "setup" && start.elapsed() > LONGEST_SETUP {
-                    return Err(io::Error::other("the destination's QEMU does not answer"));
+                    return Err(io::Error::other(
+                        Timeout.because("the destination's QEMU does not answer"),
+                    ));
                 } else if is_due {
                     next_report = Instant::now() + REPORT_INTERVAL;
                     self.steer(&migration, &mut throttled_at).await?;
@@ -223,11 +228,9 @@ impl Sending<'_> {
             return Ok(());
         }
         let (left_mib, dirtied_mib) = (remaining_bytes >> 20, rate.unwrap_or_default() >> 8);
-        Err(io::Error::other(format!(
-            "the migration has not converged in {seconds} s: {left_mib} MiB are left in pass {passes}, and the \
+        Err(io::Error::other(Timeout.because(format!("the migration has not converged in {seconds} s: {left_mib} MiB are left in pass {passes}, and the \
              guest, slowed by {throttle}%, changes {dirtied_mib} MiB a second; allow more bandwidth, \
-             downtime or time, or ask for post-copy"
-        )))
+             downtime or time, or ask for post-copy"))))
     }
 
     /// Returns the reason to give up, whether or not QEMU's monitor answers.
@@ -241,12 +244,12 @@ impl Sending<'_> {
             if known.is_post_copy {
                 continue;
             } else if self.job.is_cancelled.load(Relaxed) {
-                return io::Error::other(CANCELLED);
+                return io::Error::other(Failure::cancelled());
             } else if known.unpaused.elapsed() > known.longest_pause {
                 let ms = known.longest_pause.as_millis();
-                return io::Error::other(format!(
+                return io::Error::other(Timeout.because(format!(
                     "the destination has not taken the VM in a pause of {ms} ms"
-                ));
+                )));
             }
         }
     }
@@ -260,11 +263,12 @@ impl Sending<'_> {
         };
         let refusal = match Call::make(invitation, limit.max(Instant::now() + ANSWER_MARGIN)).await
         {
-            Ok(_) if can_keep && self.job.is_cancelled.load(Relaxed) => Some(CANCELLED.into()),
-            Ok(call) => {
-                call.give(run).await.map(|why| format!("the destination cannot run it: {why}"))
-            }
-            Err(error) => Some(error.to_string()),
+            Ok(_) if can_keep && self.job.is_cancelled.load(Relaxed) => Some(Failure::cancelled()),
+            Ok(call) => call
+                .give(run)
+                .await
+                .map(|why| Qemu.because(format!("the destination cannot run it: {why}"))),
+            Err(error) => Some(failure_of(&error)),
         };
         refusal.filter(|_| can_keep).map_or(Ok(()), |why| Err(io::Error::other(why)))
     }

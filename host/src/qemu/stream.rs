@@ -12,11 +12,8 @@ use std::{
 };
 
 use rustix::{io::ioctl_fionbio, net::sockopt};
-use segue_api::{
-    Invitation, Secret,
-    channel::{Lines, write_line},
-    qmp::{self, execute},
-};
+use segue_api::{FailureKind, Invitation, Secret};
+use segue_transport::{Lines, Rendezvous, write_line};
 use serde_json::json;
 use tokio::time::timeout;
 
@@ -24,6 +21,7 @@ use super::{
     listener::{MAX_LINE_BYTES, Stream},
     tls,
 };
+use crate::qmp::{self, execute};
 
 /// A stream that has made no progress for this long fails.
 const STALL: Duration = Duration::from_secs(5);
@@ -37,15 +35,18 @@ pub async fn connect(address: SocketAddrV6, key: Option<Secret>) -> io::Result<T
     let attempt = async {
         let stream = tokio::net::TcpStream::connect(address).await?;
         let Some(token) = key else { return Ok((stream, Ok(()))) };
-        let Stream::Client(mut secured) = Invitation { address, token }.dial(stream).await? else {
+        let Stream::Client(mut secured) =
+            Rendezvous(Invitation { address, token }).dial(stream).await?
+        else {
             return Err(io::ErrorKind::InvalidInput.into());
         };
         let answer: Answer = Lines::new(&mut secured, MAX_LINE_BYTES).next().await?;
         Ok((secured.into_inner().0, answer))
     };
     let reached = timeout(STALL, attempt).await.map_err(io::Error::from).flatten();
-    let (stream, answer) =
-        reached.map_err(|error| io::Error::other(format!("cannot reach {address}: {error}")))?;
+    let (stream, answer) = reached.map_err(|error| {
+        io::Error::other(FailureKind::Transfer.because(format!("cannot reach {address}: {error}")))
+    })?;
     answer.map_err(io::Error::other)?;
     stream.set_nodelay(true)?;
     sockopt::set_tcp_user_timeout(&stream, STALL.as_millis() as u32)?;

@@ -10,12 +10,11 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use segue_api::{
-    Secret,
-    qmp::{self, Monitor},
-    vm_user,
-};
+use segue_api::Secret;
+use segue_forwarder::vhost::vm_user;
 use serde_json::json;
+
+use crate::qmp::{self, Monitor};
 
 /// The object's name begins with this, and ends with that of the credentials that QEMU had before.
 const OBJECT: &str = "segue-tls-";

@@ -10,10 +10,8 @@ use std::{
     time::Duration,
 };
 
-use segue_api::{
-    Invitation,
-    channel::{Lines, write_line},
-};
+use segue_api::Invitation;
+use segue_transport::{Lines, Rendezvous, write_line};
 use tokio::{
     io::{ReadHalf, WriteHalf},
     net::TcpStream,
@@ -65,7 +63,7 @@ impl Call {
     pub async fn make(invitation: Invitation, deadline: Instant) -> io::Result<Self> {
         let attempt = async || {
             let stream = TcpStream::connect(invitation.address).await?;
-            let (reader, writer) = tokio::io::split(invitation.dial(stream).await?);
+            let (reader, writer) = tokio::io::split(Rendezvous(invitation).dial(stream).await?);
             let mut lines = Lines::new(reader, MAX_LINE_BYTES);
             lines.next::<Answer>().await?.map_err(io::Error::other)?;
             io::Result::Ok(Self { lines, writer })

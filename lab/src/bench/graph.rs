@@ -10,7 +10,7 @@ use segue_forwarder::{
     state::{Presence, Side},
 };
 use segue_testkit::{
-    Replay, Rig, ip, locator,
+    Call, Replay, Rig, ip, locator,
     packets::{CLIENT, NEXT_HOP_MAC, UPLINK_MAC, frame, udp, with_srh},
     running,
 };

@@ -13,7 +13,7 @@ use rustix::{
     process::{Pid, Signal, kill_process},
     thread::{CpuSet, sched_setaffinity},
 };
-use segue_api::{client::NewVm, report::Report};
+use segue_api::{NewVm, report::Report};
 use segue_testkit::vm;
 
 use super::{Setting, switches::Switch, vpp::Vpp};

@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use segue_api::{Move, Vm, client::NewVm};
+use segue_api::{Move, NewVm, Vm};
 use segue_probe::turn_round;
 use segue_testkit::{FrontEnd, Nic, Socket};
 

@@ -17,7 +17,7 @@ pub(crate) mod servers;
 use std::{fs, os::unix::fs::PermissionsExt};
 
 use anyhow::Context;
-use segue_api::{Declaration, client::NewVm};
+use segue_api::{Declaration, NewVm};
 
 use crate::{Guest, Lab, Plan, block_on, output, plan::CONSOLE, traffic::Family, wait_until};
 
@@ -56,8 +56,10 @@ impl Lab {
             block_on(self.controller_of(site).apply(&declaration))?;
         }
         for guest in &self.plan.guests {
-            if self.plan.options.router {
-                self.add_router(guest)?;
+            if let Some(outcome) =
+                crate::features::ALL.iter().find_map(|it| (it.register)(self, guest))
+            {
+                outcome?;
                 continue;
             }
             // A host that listens must be told of a VM; one that dials notices it.

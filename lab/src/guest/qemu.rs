@@ -39,7 +39,7 @@ impl Lab {
         command: &str,
         arguments: Value,
     ) -> anyhow::Result<Value> {
-        Ok(block_on(segue_api::qmp::execute(&self.monitor(vm, host), command, arguments))?)
+        Ok(block_on(segue_host::qmp::execute(&self.monitor(vm, host), command, arguments))?)
     }
 
     /// Starts a QEMU that boots the VM, or that waits to receive it.

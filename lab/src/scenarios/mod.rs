@@ -4,19 +4,14 @@ mod abort;
 mod controller_failover;
 pub mod demo;
 mod east_west;
-mod ensemble;
 mod faults;
-mod firewall;
 mod from_ovs;
-mod graft;
 mod leak_check;
 mod libvirt;
 mod linux_srv6;
 mod move_faults;
 mod post_copy;
-mod router;
 mod shuttle;
-mod site_cuts;
 pub mod sites;
 mod tenants;
 mod upgrade;
@@ -25,6 +20,7 @@ mod vm;
 use std::{path::Path, thread::sleep, time::Duration};
 
 use segue_api::{Mode, Move, Name};
+use segue_command::output::Findings;
 use serde::Serialize;
 
 use crate::{
@@ -32,8 +28,7 @@ use crate::{
     traffic::{Family, Flow, Stream, Tally, Transfer},
 };
 
-/// Every scenario of `segue lab run`.
-pub const ALL: &[Scenario] = &[
+const OWN: &[Scenario] = &[
     vm::SCENARIO,
     libvirt::SCENARIO,
     post_copy::SCENARIO,
@@ -44,24 +39,22 @@ pub const ALL: &[Scenario] = &[
     linux_srv6::SCENARIO,
     tenants::SCENARIO,
     upgrade::SCENARIO,
-    graft::SCENARIO,
-    sites::SCENARIO,
-    site_cuts::SCENARIO,
-    ensemble::SCENARIO,
-    firewall::SCENARIO,
-    router::SCENARIO,
-    router::WITH_TABLE,
     shuttle::SCENARIO,
     faults::SCENARIO,
 ];
 
+/// Every scenario of `segue lab run`.
+pub fn all() -> impl Iterator<Item = &'static Scenario> {
+    OWN.iter().chain(crate::features::ALL.iter().flat_map(|feature| feature.scenarios))
+}
+
 /// How long traffic flows undisturbed before, between and after moves.
-const SETTLE: Duration = Duration::from_millis(500);
+pub(crate) const SETTLE: Duration = Duration::from_millis(500);
 
 pub struct Scenario {
     pub name: &'static str,
     pub about: &'static str,
-    run: fn(&Setting<'_>) -> anyhow::Result<Outcome>,
+    pub(crate) run: fn(&Setting<'_>) -> anyhow::Result<Outcome>,
 }
 
 impl Scenario {
@@ -85,12 +78,12 @@ pub struct Setting<'a> {
 }
 
 impl Setting<'_> {
-    fn say(&self, step: impl AsRef<str>) {
+    pub(crate) fn say(&self, step: impl AsRef<str>) {
         (self.progress)(step.as_ref());
     }
 
     /// The source and destination of each of the moves asked for, there and back.
-    fn rounds(&self) -> impl Iterator<Item = (&'static str, &'static str)> {
+    pub(crate) fn rounds(&self) -> impl Iterator<Item = (&'static str, &'static str)> {
         let ways = [("host1", "host2"), ("host2", "host1")].into_iter().cycle();
         (1..=self.moves).zip(ways).map(|(number, (from, to))| {
             sleep(SETTLE);
@@ -99,24 +92,28 @@ impl Setting<'_> {
         })
     }
 
-    fn up(&self, options: Options) -> anyhow::Result<Owned> {
+    pub(crate) fn up(&self, options: Options) -> anyhow::Result<Owned> {
         let first_backported_host = self.backports.then_some(1);
         Lab::up(self.lab, self.program, Options { first_backported_host, ..options }, self.progress)
     }
 }
 
 /// Numbered UDP between each pair of places.
-struct Flows(Vec<(String, Flow)>);
+pub(crate) struct Flows(pub Vec<(String, Flow)>);
 
 impl Flows {
-    fn start(lab: &Lab, pairs: &[(&str, &str)], rate: u32) -> anyhow::Result<Self> {
+    pub(crate) fn start(lab: &Lab, pairs: &[(&str, &str)], rate: u32) -> anyhow::Result<Self> {
         let flows = pairs.iter().map(|(from, to)| {
             Ok((format!("{from} to {to}"), lab.udp(from, to, Family::V6, rate)?))
         });
         flows.collect::<anyhow::Result<_>>().map(Self)
     }
 
-    fn in_both_families(lab: &Lab, pairs: &[(&str, &str)], rate: u32) -> anyhow::Result<Self> {
+    pub(crate) fn in_both_families(
+        lab: &Lab,
+        pairs: &[(&str, &str)],
+        rate: u32,
+    ) -> anyhow::Result<Self> {
         let all = Family::BOTH
             .into_iter()
             .flat_map(|family| pairs.iter().map(move |pair| (pair, family)));
@@ -126,7 +123,7 @@ impl Flows {
         flows.collect::<anyhow::Result<_>>().map(Self)
     }
 
-    fn finish(self, outcome: &mut Outcome) -> anyhow::Result<()> {
+    pub(crate) fn finish(self, outcome: &mut Outcome) -> anyhow::Result<()> {
         sleep(SETTLE);
         self.0.into_iter().try_for_each(|(name, flow)| outcome.add_flow(&name, flow))
     }
@@ -143,11 +140,11 @@ pub struct Outcome {
     pub refused: Vec<tenants::Refused>,
     pub moves: Vec<Move>,
     pub upgrades: Vec<upgrade::Upgraded>,
-    pub routers: Vec<graft::Witnessed>,
+
     pub redirections: Vec<sites::Redirection>,
-    pub controllers: Vec<crate::switches::Account>,
-    pub neighbours: Vec<crate::routers::Account>,
-    pub pauses: Vec<router::Pause>,
+    /// The features' own.
+    #[serde(flatten)]
+    pub findings: Findings,
     pub daemons: Vec<leak_check::Growth>,
     /// The promises that did not hold.
     pub broken: Vec<String>,
@@ -170,20 +167,20 @@ pub struct StreamOutcome {
 }
 
 impl Outcome {
-    fn require(&mut self, holds: bool, otherwise: impl Into<String>) {
+    pub(crate) fn require(&mut self, holds: bool, otherwise: impl Into<String>) {
         if !holds {
             self.broken.push(otherwise.into());
         }
     }
 
-    fn add_flow(&mut self, name: &str, flow: Flow) -> anyhow::Result<()> {
+    pub(crate) fn add_flow(&mut self, name: &str, flow: Flow) -> anyhow::Result<()> {
         let seconds = flow.seconds();
         let tally = flow.finish()?;
         self.add_tally(name, tally, (tally.sent as f64 / seconds) as u64);
         Ok(())
     }
 
-    fn add_tally(&mut self, name: &str, tally: Tally, packets_per_second: u64) {
+    pub(crate) fn add_tally(&mut self, name: &str, tally: Tally, packets_per_second: u64) {
         let Tally { lost, duplicated, corrupted, .. } = tally;
         self.require(
             tally.is_whole(),
@@ -193,14 +190,14 @@ impl Outcome {
         self.flows.push(FlowOutcome { name: name.to_owned(), packets_per_second, tally });
     }
 
-    fn add_stream(&mut self, name: String, stream: Stream) -> anyhow::Result<()> {
+    pub(crate) fn add_stream(&mut self, name: String, stream: Stream) -> anyhow::Result<()> {
         let transfer = stream.finish()?;
         self.require(transfer.is_whole(), format!("{name}: the TCP stream came back changed"));
         self.tcp.push(StreamOutcome { name, transfer });
         Ok(())
     }
 
-    fn require_order(&mut self) {
+    pub(crate) fn require_order(&mut self) {
         self.require(
             self.total.reordered == 0,
             format!("{} packets were reordered", self.total.reordered),
@@ -208,11 +205,11 @@ impl Outcome {
     }
 
     /// Segue's own counters must add up, and they explain a loss if they know of it.
-    fn audit(&mut self, lab: &Lab) -> anyhow::Result<()> {
+    pub(crate) fn audit(&mut self, lab: &Lab) -> anyhow::Result<()> {
         self.audit_excusing(lab, &[])
     }
 
-    fn audit_excusing(&mut self, lab: &Lab, excused: &[&str]) -> anyhow::Result<()> {
+    pub(crate) fn audit_excusing(&mut self, lab: &Lab, excused: &[&str]) -> anyhow::Result<()> {
         for node in &lab.plan.nodes {
             let report = lab.report(node.name.as_str())?;
             self.require(

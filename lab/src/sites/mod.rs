@@ -12,8 +12,7 @@ mod oor;
 
 use std::{net::Ipv6Addr, time::Duration};
 
-use anyhow::Context;
-use segue_api::{Mode, Move, MoveRequest, client::Client, lisp::LispReport};
+use segue_api::{Mode, Move, MoveRequest};
 
 use crate::{
     Lab, MTU, Plan, block_on,
@@ -162,33 +161,6 @@ impl Lab {
     /// What has crossed the outside since the last look.
     pub fn look(&self) -> anyhow::Result<Vec<Seen>> {
         Order::Look.give(&self.socket("wan"))
-    }
-
-    pub fn lisp(&self, gateway: &str) -> anyhow::Result<LispReport> {
-        Ok(block_on(Client::local(self.socket(gateway)).lisp())?)
-    }
-
-    /// Until the sites hear each other, and the mapper knows every VM.
-    pub fn await_sites(&self) -> anyhow::Result<()> {
-        wait_until("the sites are paired", 20, || {
-            let heard = |site| {
-                block_on(self.controller_of(site).sites())
-                    .map(|all| all.iter().all(|it| it.connected && !it.rlocs.is_empty()))
-            };
-            Ok((heard(0)? && heard(1)?).then_some(()))
-        })?;
-        wait_until("the VMs are registered", 20, || {
-            let reports = SITES
-                .iter()
-                .map(|site| self.lisp(site.gateway))
-                .collect::<anyhow::Result<Vec<_>>>()?;
-            Ok(reports
-                .iter()
-                .flat_map(|it| &it.database)
-                .all(|eid| eid.registered || !eid.here)
-                .then_some(()))
-        })
-        .with_context(|| self.log_tail(MAPPER))
     }
 
     /// Asks site `from` to move the VM to the other of west and east.

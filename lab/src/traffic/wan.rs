@@ -19,12 +19,15 @@ use nix::{
     ifaddrs::getifaddrs,
     sys::socket::{AddressFamily, SockFlag, SockProtocol, SockType, bind, socket},
 };
-use segue_api::lisp::{CONTROL_PORT, DATA_PORT, Message};
 use segue_probe::enlarge;
 use serde::{Deserialize, Serialize};
 
 use super::{hear, say};
 
+const DATA_PORT: u16 = 4341;
+const CONTROL_PORT: u16 = 4342;
+/// The type and sub-type of a Change Priority message.
+const CHANGE: [u8; 2] = [0xfc, 0x50];
 /// The most frames under way from one port to another. Further ones wait in the socket.
 const MAX_FRAMES: usize = 65_536;
 
@@ -104,7 +107,7 @@ impl State {
             DATA_PORT => {
                 (seen.tunnelled, seen.last_tunnelled_us) = (seen.tunnelled + 1, Some(now_us))
             }
-            CONTROL_PORT if matches!(Message::read(udp.payload()), Ok(Message::Change(_))) => {
+            CONTROL_PORT if udp.payload().starts_with(&CHANGE) => {
                 seen.first_change_us.get_or_insert(now_us);
             }
             _ => {}

@@ -35,7 +35,7 @@ use crate::{
     ip::Prefixes,
     offload::Offload,
     srv6::{Hold, Millis, Policy, frame},
-    vhost::{DeferredCopies, Delivery, Device, Frame, Tail},
+    virtio::{DeferredCopies, Delivery, Device, Frame, Tail},
 };
 
 /// The guests' router has these addresses on every host, so a move leaves their caches valid.
@@ -87,7 +87,7 @@ pub struct Port {
     pub vm: Vm,
     pub network: Network,
     /// The guest sends whole frames, and its packets are wrapped ones.
-    pub(super) is_switched: bool,
+    pub(super) is_ethernet: bool,
     /// It has no VM, and so no MAC.
     pub is_stray: bool,
     /// The sources that the guest may use.
@@ -136,7 +136,7 @@ impl Port {
         Self {
             vm: vm.clone(),
             network: Network::default(),
-            is_switched: false,
+            is_ethernet: false,
             is_stray: false,
             addresses: Prefixes::default(),
             question_limit: Bucket::default(),
@@ -168,7 +168,7 @@ impl Port {
 
     pub(super) fn become_of(&mut self, vm: &Vm, network: &Network) {
         self.addresses = vm.prefixes().map(|prefix| prefix.mapped()).collect();
-        (self.is_switched, self.is_stray) = (vm.port.is_some(), vm.mac == Mac::default());
+        (self.is_ethernet, self.is_stray) = (vm.port.is_some(), vm.mac == Mac::default());
         (self.vm, self.network, self.closing) = (vm.clone(), network.clone(), false);
     }
 
@@ -296,7 +296,7 @@ impl Port {
         if !self.queue.is_empty() {
             return 0;
         }
-        if self.is_switched {
+        if self.is_ethernet {
             return self.send_frames(id, packets);
         }
         let mac = self.vm.mac;
@@ -345,7 +345,7 @@ impl Port {
         let ethernet = ethernet::header(self.vm.mac, ROUTER_MAC, packet);
         let frame = Frame { ethernet, packet, tail, offload };
         let done = self.queue.is_empty()
-            && !self.is_switched
+            && !self.is_ethernet
             && self.device.accepts(&frame)
             && self.device.deliver(&frame) == Ok(Delivery::Done);
         self.offered += u64::from(done);
@@ -392,7 +392,7 @@ fn unwrapped(packet: &[u8]) -> Option<Frame<'_>> {
 #[inline]
 fn deliver(device: &mut Device, vm: &Vm, packet: &[u8]) -> Result<Delivery, DropReason> {
     if vm.port.is_some() {
-        return device.deliver(&unwrapped(packet).ok_or(DropReason::NotIp)?);
+        return device.deliver(&unwrapped(packet).ok_or(DropReason::NOT_IP)?);
     }
     let ethernet = ethernet::header(vm.mac, ROUTER_MAC, packet);
     device.deliver(&Frame { ethernet, packet, tail: None, offload: Offload::None })

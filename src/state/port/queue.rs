@@ -6,7 +6,7 @@ use crate::{
     ip,
     srv6::{HoldMemory, Millis, marker},
     state::{Batch, HoldLimits},
-    vhost::Delivery,
+    virtio::Delivery,
 };
 
 /// A guest is shown this many queued packets at a time, so that it frees buffers while the next are
@@ -37,7 +37,7 @@ impl Port {
         }
         let mut queued = self.enqueue(packet, now, limits, memory);
         // The VM may be running on the destination by now, so copies give way to new packets.
-        while matches!(queued, Err(DropReason::HoldFull | DropReason::HoldMemory))
+        while matches!(queued, Err(DropReason::HOLD_FULL | DropReason::HOLD_MEMORY))
             && self.queue.passed() > 1
         {
             self.queue.pop(memory);
@@ -65,13 +65,13 @@ impl Port {
             self.grown = len;
         }
         if !self.device.link_up() && self.when_down == WhenDown::Drop {
-            Err(DropReason::LinkDown)
+            Err(DropReason::LINK_DOWN)
         } else if len >= limit + self.grown {
-            Err(DropReason::HoldFull)
+            Err(DropReason::HOLD_FULL)
         } else if (len >= limit && memory.has_less_than(2))
             || (len >= limits.packets && memory.has_less_than(4))
         {
-            Err(DropReason::HoldMemory)
+            Err(DropReason::HOLD_MEMORY)
         } else {
             self.queue.append(packet, now, memory)
         }
@@ -128,9 +128,9 @@ impl Port {
         {
             let (age_ms, fate) = (now.since(since), self.fate());
             let outcome = match (self.device.link_up(), fate) {
-                _ if self.copies.recalled > 0 => Err(DropReason::Recalled),
-                _ if expiry_ms.is_some_and(|limit| age_ms > limit) => Err(DropReason::HoldExpired),
-                (true, _) if marker::token(bytes).is_some() => Err(DropReason::StrayMarker),
+                _ if self.copies.recalled > 0 => Err(DropReason::RECALLED),
+                _ if expiry_ms.is_some_and(|limit| age_ms > limit) => Err(DropReason::HOLD_EXPIRED),
+                (true, _) if marker::token(bytes).is_some() => Err(DropReason::STRAY_MARKER),
                 (true, _) if !self.pace.lets_go(bytes, age_ms, self.queue.len()) => break,
                 (true, _) => match deliver(&mut self.device, &self.vm, bytes) {
                     Ok(Delivery::Done) => {
@@ -146,9 +146,9 @@ impl Port {
                     Err(reason) => Err(reason),
                 },
                 (false, WhenDown::Hold) => break,
-                (false, WhenDown::Drop) => Err(DropReason::LinkDown),
+                (false, WhenDown::Drop) => Err(DropReason::LINK_DOWN),
                 (false, _) if *relay_room == 0 => break,
-                (false, _) if !can_leave_the_link(bytes) => Err(DropReason::StaleAnswer),
+                (false, _) if !can_leave_the_link(bytes) => Err(DropReason::STALE_ANSWER),
                 (false, WhenDown::Relay(policy) | WhenDown::Copy(policy)) => {
                     *relay_room -= 1;
                     self.has_relayed = true;
@@ -164,11 +164,11 @@ impl Port {
             };
             let is_safe = outcome.map_err(|reason| batch.discard(bytes, reason)).is_ok();
             match outcome {
-                Err(DropReason::Recalled) => {
+                Err(DropReason::RECALLED) => {
                     self.copies.recalled -= 1;
                     self.counts.disown();
                 }
-                Err(DropReason::StrayMarker) => self.counts.disown(),
+                Err(DropReason::STRAY_MARKER) => self.counts.disown(),
                 _ => self.counts.left_queue(is_safe),
             }
             let is_copied = is_safe && !self.device.link_up() && matches!(fate, WhenDown::Copy(_));
@@ -213,7 +213,7 @@ impl Port {
                 }
                 Some(Ok(Delivery::Later)) if !self.queue.is_empty() => return,
                 Some(Err(reason)) => batch.discard(bytes, reason),
-                Some(Ok(Delivery::Later)) | None => batch.discard(bytes, DropReason::StaleAnswer),
+                Some(Ok(Delivery::Later)) | None => batch.discard(bytes, DropReason::STALE_ANSWER),
             }
             self.answers.pop(memory);
         }

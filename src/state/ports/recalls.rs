@@ -55,6 +55,6 @@ impl Ports {
     pub fn recall_returned(&mut self, token: u64) -> Result<(), DropReason> {
         let is_awaited =
             |&id: &_| slot(&mut self.slots, id).is_some_and(|it| it.copies.recall.returned(token));
-        self.recalling.iter().any(is_awaited).then_some(()).ok_or(DropReason::StrayMarker)
+        self.recalling.iter().any(is_awaited).then_some(()).ok_or(DropReason::STRAY_MARKER)
     }
 }

@@ -2,7 +2,8 @@ use serde_json::{Value, json};
 
 use super::super::{
     Fleet,
-    tests::{fleet, name, transferring},
+    testing::name,
+    tests::{fleet, transferring},
 };
 
 /// The names of what changed, or the complaint.
@@ -17,7 +18,7 @@ fn apply(fleet: &mut Fleet, declaration: Value) -> String {
 }
 
 fn vm(name: &str, network: &str, addresses: &[&str]) -> Value {
-    let mac = super::super::tests::vm(name, "").mac;
+    let mac = super::super::testing::vm(name, "").mac;
     json!({"name": name, "network": network, "addresses": addresses, "mac": mac})
 }
 
@@ -87,7 +88,7 @@ fn a_mac_is_had_once_in_a_network_and_an_address_needs_a_gateway() {
 
 #[test]
 fn a_file_is_checked_without_a_controller_as_it_would_be_with_one() {
-    let check = |vms| Fleet::check_alone(serde_json::from_value(json!({"vms": vms})).unwrap());
+    let check = |vms| Fleet::check_alone(serde_json::from_value(json!({"vms": vms})).unwrap(), &[]);
     let [a, b, c] = [("a", "red"), ("b", "blue"), ("c", "red")]
         .map(|(it, network)| vm(it, network, &["10.0.0.1"]));
     assert_eq!(check([a.clone(), b]), Ok(()));

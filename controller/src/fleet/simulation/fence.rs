@@ -31,8 +31,11 @@ impl World {
         self.send_up(host, ToController::Qemu { vm: self.vms[vm].clone(), id, outcome });
     }
 
-    pub(super) fn drive(&mut self, host: usize, vm: usize, order: QemuOrder) {
-        let (guest, failed) = (self.guest(host, vm), QemuOutcome::Failed { error: "no".into() });
+    pub fn drive(&mut self, host: usize, vm: usize, order: QemuOrder) {
+        let (guest, failed) = (
+            self.guest(host, vm),
+            QemuOutcome::Failed { error: "no".into(), kind: Default::default() },
+        );
         let settled =
             |is_done: bool| QemuOutcome::Settled { error: (!is_done).then(|| "no".into()) };
         match order {
@@ -102,7 +105,7 @@ impl World {
     }
 
     /// A source takes a step. Where there is `trouble`, the network fails at some point in it.
-    pub(super) fn work(&mut self, host: usize, vm: usize, trouble: bool) {
+    pub fn work(&mut self, host: usize, vm: usize, trouble: bool) {
         let Some(job @ Job { id, to, stage, is_cancelled }) = self.machines[host].jobs[vm] else {
             return self.stream(host, vm, trouble);
         };
@@ -132,12 +135,13 @@ impl World {
         }
         self.machines[host].jobs[vm] = None;
         self.machines[host].failed[vm] = (!is_given).then_some(id);
-        let failed = QemuOutcome::Failed { error: "the stream broke".into() };
+        let failed =
+            QemuOutcome::Failed { error: "the stream broke".into(), kind: Default::default() };
         self.answer(host, vm, id, if is_given { QemuOutcome::Sent } else { failed });
     }
 
     /// An operator moves a VM, a source works, or a QEMU that has not run its VM is killed.
-    pub(super) fn operate_fenced(&mut self) {
+    pub fn operate_fenced(&mut self) {
         let (host, vm, luck) =
             (self.random.usize(..HOSTS), self.random.usize(..VMS), self.random.u8(..40));
         let guest = self.guest(host, vm);

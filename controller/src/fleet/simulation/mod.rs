@@ -10,11 +10,11 @@ use std::collections::VecDeque;
 
 use fastrand::Rng;
 use segue_api::{
-    Location, Mode, MoveRequest, Node, Role, VmStatus,
+    Location, Mode, MoveId, MoveRequest, Node, Role, VmStatus,
     channel::{Change, Hello, Order, PortState, Replica},
 };
 
-use super::{tests::*, *};
+use super::{testing::*, *};
 
 const HOSTS: usize = 3;
 const NODES: usize = HOSTS + 2;
@@ -111,7 +111,8 @@ impl World {
     fn elect(&mut self) {
         if self.fleet.is_none() {
             self.fleet = Some(
-                Fleet::load(self.store.clone().into_iter().collect(), RELAY, self.now_us).unwrap(),
+                Fleet::load(self.store.clone().into_iter().collect(), &[], RELAY, self.now_us)
+                    .unwrap(),
             );
         }
     }
@@ -470,8 +471,9 @@ impl World {
 
     fn check(&self, seed: u64) {
         let fleet = self.fleet.as_ref().unwrap();
+        fleet.assert_moves_have_ended(seed);
         let reloaded =
-            Fleet::load(self.store.clone().into_iter().collect(), RELAY, self.now_us).unwrap();
+            Fleet::load(self.store.clone().into_iter().collect(), &[], RELAY, self.now_us).unwrap();
         let stored = |fleet: &Fleet| {
             Vec::from_iter(fleet.vms().into_iter().map(|it| VmStatus { state: None, ..it }))
         };

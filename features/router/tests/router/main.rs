@@ -1,0 +1,5 @@
+//! Virtual routers' data planes, on real workers.
+
+mod routers;
+
+use segue_testkit::scene::*;
