@@ -99,6 +99,17 @@ mod soak {
             lab.leader().unwrap();
             add(&lab, number).unwrap();
         }
+        // Nor does it cost the leader its lease, in any of 40 renewals.
+        let losses = || {
+            lab.plan
+                .controllers()
+                .iter()
+                .map(|it| lab.log(it).matches("not leading").count())
+                .sum::<usize>()
+        };
+        let before = losses();
+        std::thread::sleep(Duration::from_secs(20));
+        assert_eq!(losses(), before);
     }
 
     #[test]

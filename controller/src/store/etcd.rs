@@ -8,7 +8,7 @@ use std::{
     convert::Infallible,
     sync::{
         Arc,
-        atomic::{AtomicI64, AtomicU32, Ordering::Relaxed},
+        atomic::{AtomicI64, AtomicU32, AtomicUsize, Ordering::Relaxed},
     },
     time::Duration,
 };
@@ -49,7 +49,7 @@ pub struct EtcdSettings {
 }
 
 pub struct Etcd {
-    client: Client,
+    members: Members,
     /// The thread that the client runs on. Loading or changing a large fleet keeps the main one busy
     /// for longer than a lease.
     runtime: Handle,
@@ -57,17 +57,30 @@ pub struct Etcd {
     lease: Option<i64>,
 }
 
-/// Repeats a request, which must bear repeating, until it succeeds or [`REQUEST_TIMEOUT`] is used up. Each
-/// attempt may go to another member, and one of them may be down.
-async fn persistently<T, F>(client: &Client, request: impl Fn(Client) -> F) -> anyhow::Result<T>
+/// A client for each member of the cluster. One client for all would choose at random, and so might try
+/// a member that is cut off until the lease has run out.
+#[derive(Clone)]
+struct Members {
+    clients: Arc<[Client]>,
+    /// The one that is asked, until it fails.
+    current: Arc<AtomicUsize>,
+}
+
+/// Repeats a request, which must bear repeating, until it succeeds or [`REQUEST_TIMEOUT`] is used up.
+async fn persistently<T, F>(members: &Members, request: impl Fn(Client) -> F) -> anyhow::Result<T>
 where
     F: Future<Output = Result<T, etcd_client::Error>>,
 {
     let deadline = Instant::now() + REQUEST_TIMEOUT;
     loop {
-        let attempt =
-            timeout(ATTEMPT, request(client.clone())).await.context("etcd does not answer");
-        match attempt.and_then(|answer| Ok(answer?)) {
+        let index = members.current.load(Relaxed);
+        let attempt = timeout(ATTEMPT, request(members.clients[index].clone())).await;
+        let answer = attempt.context("etcd does not answer").and_then(|answer| Ok(answer?));
+        if answer.is_err() {
+            let next = (index + 1) % members.clients.len();
+            let _ = members.current.compare_exchange(index, next, Relaxed, Relaxed);
+        }
+        match answer {
             Err(_) if Instant::now() < deadline => sleep(Duration::from_millis(50)).await,
             result => return result,
         }
@@ -76,18 +89,21 @@ where
 
 /// Keeps a lease alive, through whichever member answers, until it is lost.
 /// `unseen` counts the renewals since the main thread last showed that it is alive.
-async fn renew(client: Client, lease: i64, unseen: Arc<AtomicU32>) -> anyhow::Result<Infallible> {
+async fn renew(members: Members, lease: i64, unseen: Arc<AtomicU32>) -> anyhow::Result<Infallible> {
     while unseen.fetch_add(1, Relaxed) < LONGEST_STEP {
         sleep(RENEWAL).await;
         let renewal =
-            persistently(&client, |mut client| async move { client.lease_keep_alive(lease).await });
+            persistently(
+                &members,
+                |mut client| async move { client.lease_keep_alive(lease).await },
+            );
         timeout(LEASE, renewal).await.context("the lease cannot be renewed")??;
     }
     bail!("this controller has been stuck for a minute")
 }
 
 /// Makes a key that ends with the lease, unless it exists.
-async fn create(client: &Client, key: &str, lease: i64) -> anyhow::Result<()> {
+async fn create(members: &Members, key: &str, lease: i64) -> anyhow::Result<()> {
     let put = TxnOp::put(key, "", Some(PutOptions::new().with_lease(lease)));
     let transaction =
         Txn::new().when([Compare::create_revision(key, CompareOp::Equal, 0)]).and_then([put]);
@@ -95,20 +111,20 @@ async fn create(client: &Client, key: &str, lease: i64) -> anyhow::Result<()> {
         let transaction = transaction.clone();
         async move { client.txn(transaction).await }
     };
-    persistently(client, commit).await.map(drop)
+    persistently(members, commit).await.map(drop)
 }
 
 /// Returns the revision of `own` once it is the oldest key under `prefix`. This is etcd's own election,
 /// in requests that any member can answer; its `Campaign` waits for ever on a member that is cut off.
-async fn campaign(client: &Client, prefix: &str, own: &str, lease: i64) -> anyhow::Result<i64> {
-    create(client, own, lease).await?;
+async fn campaign(members: &Members, prefix: &str, own: &str, lease: i64) -> anyhow::Result<i64> {
+    create(members, own, lease).await?;
     loop {
         let list = |mut client: Client| async move {
             let options =
                 GetOptions::new().with_prefix().with_sort(SortTarget::Create, SortOrder::Ascend);
             client.get(prefix, Some(options)).await
         };
-        let listed = persistently(client, list).await?;
+        let listed = persistently(members, list).await?;
         // A key that was copied from another cluster has no lease, and would never go.
         let mut candidates = listed.kvs().iter().filter(|entry| entry.lease() != 0).enumerate();
         match candidates.find(|(_, entry)| entry.key() == own.as_bytes()) {
@@ -135,9 +151,14 @@ impl Etcd {
         std::thread::Builder::new()
             .name("etcd".into())
             .spawn(move || thread.block_on(std::future::pending::<()>()))?;
-        let client = runtime.spawn(async move { Client::connect(&endpoints, Some(options)).await });
-        let client = client.await?.context("cannot use the etcd endpoints")?;
-        Ok(Self { client, runtime, prefix, lease: None })
+        ensure!(!endpoints.is_empty(), "there is no etcd endpoint");
+        let mut clients = Vec::new();
+        for endpoint in endpoints {
+            let client = runtime.spawn(Client::connect([endpoint], Some(options.clone())));
+            clients.push(client.await?.context("cannot use the etcd endpoints")?);
+        }
+        let members = Members { clients: clients.into(), current: Arc::default() };
+        Ok(Self { members, runtime, prefix, lease: None })
     }
 
     /// Stands for election, and then runs `lead` for as long as the lease lasts.
@@ -151,11 +172,11 @@ impl Etcd {
         let grant = |mut client: Client| async move {
             client.lease_grant(LEASE.as_secs() as i64, None).await
         };
-        let lease = persistently(&self.client, grant).await?.id();
+        let lease = persistently(&self.members, grant).await?.id();
         self.lease = Some(lease);
-        let (client, prefix) = (self.client.clone(), &self.prefix);
+        let (members, prefix) = (self.members.clone(), &self.prefix);
         let (mut renewal, unseen) = (JoinSet::new(), Arc::<AtomicU32>::default());
-        renewal.spawn_on(renew(client.clone(), lease, unseen.clone()), &self.runtime);
+        renewal.spawn_on(renew(members.clone(), lease, unseen.clone()), &self.runtime);
         let keep = async {
             loop {
                 match timeout(RENEWAL, renewal.join_next()).await {
@@ -167,11 +188,11 @@ impl Etcd {
         let serve = async {
             let [key, sequence] =
                 ["leader", "sequence"].map(|it| format!("{prefix}{it}/{lease:x}"));
-            let revision = campaign(&client, &format!("{prefix}leader/"), &key, lease).await?;
+            let revision = campaign(&members, &format!("{prefix}leader/"), &key, lease).await?;
             // A comparison with a key that does not exist always fails.
-            create(&client, &sequence, lease).await?;
+            create(&members, &sequence, lease).await?;
             let prefix = format!("{prefix}state/");
-            lead(Term { client, prefix, leader: (key, revision), lease, sequence: (sequence, 0) })
+            lead(Term { members, prefix, leader: (key, revision), lease, sequence: (sequence, 0) })
                 .await
         };
         tokio::select! {
@@ -182,15 +203,25 @@ impl Etcd {
 
     /// Lets another controller take over at once.
     pub async fn resign(&mut self) {
-        if let Some(lease) = self.lease.take() {
-            let _ = timeout(Duration::from_secs(1), self.client.lease_revoke(lease)).await;
+        let Some(lease) = self.lease.take() else { return };
+        let mut requests = JoinSet::new();
+        for mut client in self.members.clients.iter().cloned() {
+            requests.spawn(async move { timeout(ATTEMPT, client.lease_revoke(lease)).await });
+        }
+        // One member is enough, also if it finds that the lease has ended.
+        while let Some(answer) = requests.join_next().await {
+            match answer {
+                Ok(Ok(Ok(_))) => break,
+                Ok(Ok(Err(error))) if error.to_string().contains("lease not found") => break,
+                _ => {}
+            }
         }
     }
 }
 
 /// The store, for as long as one election stands.
 pub struct Term {
-    client: Client,
+    members: Members,
     prefix: String,
     /// The key that has won, and the revision that made it.
     leader: (String, i64),
@@ -212,7 +243,7 @@ impl Store for Term {
                 let mut client = client.kv_client().max_decoding_message_size(usize::MAX);
                 async move { client.get(from, Some(options)).await.map(|page| (page, len)) }
             };
-            let (page, len) = persistently(&self.client, get).await?;
+            let (page, len) = persistently(&self.members, get).await?;
             page_len.store(len, Relaxed);
             for entry in page.kvs() {
                 from = format!("{}\0", entry.key_str()?);
@@ -258,7 +289,7 @@ impl Store for Term {
                 async move { client.txn(transaction).await }
             };
             ensure!(
-                persistently(&self.client, commit).await?.succeeded(),
+                persistently(&self.members, commit).await?.succeeded(),
                 "another controller has been elected"
             );
         }
