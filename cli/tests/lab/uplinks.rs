@@ -186,6 +186,8 @@ fn workers_beyond_the_last_queue_still_send() {
         segue_api::NewVm { vm: segue_testkit::vm(2), host: "host1".parse().ok(), force: true };
     segue_lab::block_on(lab.controller().add_vm(&other)).unwrap();
     let mut guest = LightGuest::boot(&lab, "host1").unwrap();
+    // A kill during a request ends the connection, and unlike QEMU this guest does not connect again.
+    await_answers(&guest);
     lab.kill("host1").unwrap();
     lab.sh("fabric", "ethtool -L host1 tx 1");
     lab.sh("host1", "ethtool -L eth0 rx 1 tx 1");

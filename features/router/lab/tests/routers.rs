@@ -52,7 +52,11 @@ mod ci {
 }
 
 mod soak {
-    use segue_lab::{routers::EAST, traffic::Family, wait_until};
+    use segue_lab::{
+        routers::{EAST, WEST},
+        traffic::Family,
+        wait_until,
+    };
 
     use super::*;
 
@@ -123,8 +127,18 @@ mod soak {
         await_link(true);
         lab.sh("host3", "ip link set east down");
         await_link(false);
+        // Or a ping could pass by routes that are about to be withdrawn.
+        wait_until("OSPF has told west", 30, || {
+            let east = EAST.loopback(Family::V4);
+            let known = lab.sh("host1", &format!("segue show routers --prefix {east}"));
+            let is_gone = !known.contains(&format!("{east}/32"))
+                && lab.sh("west", &format!("ip route show {east}")).is_empty();
+            Ok(is_gone.then_some(()))
+        })
+        .unwrap();
         lab.sh("host3", "ip link set east up mtu 1400");
         await_link(true);
+        lab.await_neighbours("host1").unwrap();
         for family in Family::BOTH {
             let east = EAST.loopback(family);
             lab.await_route("host1", east, EAST).unwrap();
@@ -133,7 +147,9 @@ mod soak {
             })
             .unwrap();
             if family == Family::V4 {
-                lab.sh("east", "ip link set eth0 mtu 1400");
+                // By a route, which leaves OSPF alone.
+                let ([_, west], [_, router]) = (WEST.on_link(2), EAST.on_link(1));
+                lab.sh("east", &format!("ip route add {west} via {router} mtu 1400"));
                 lab.sh("west", &format!("ping -c 1 -W 2 -M dont -s 1450 {east}"));
             }
             let said = lab.sh("west", &format!("ping -c 1 -W 2 -M do -s 1450 {east} || :"));
