@@ -30,7 +30,7 @@ use crate::{state::PortId, virtio::FeatureSet, worker::Workers};
 
 /// Further sockets in the directory are ignored.
 const MAX_SOCKETS: usize = 8192;
-/// The directory is also read this often, in case it was replaced and is no longer watched.
+/// How often to look for what no event tells: a replaced directory, or the target of a link.
 const RESCAN_INTERVAL: Duration = Duration::from_secs(2);
 const COMMANDS: Token = Token(0);
 const DIRECTORY: Token = Token(1);
@@ -88,6 +88,7 @@ impl Vhost {
             mode,
             offered: FeatureSet::default(),
             watch,
+            all_taken: None,
             states: states.clone(),
             sockets: HashMap::new(),
             names: HashMap::new(),
@@ -236,6 +237,8 @@ struct Control {
     mode: SocketMode,
     offered: FeatureSet,
     watch: OwnedFd,
+    /// The watch under which every file was found to be taken, if no socket has changed since.
+    all_taken: Option<i32>,
     states: Arc<PortStates>,
     sockets: HashMap<Name, Socket>,
     names: HashMap<Token, Name>,
@@ -270,9 +273,12 @@ impl Control {
             let now = Instant::now();
             if now >= next_scan {
                 next_scan = now + RESCAN_INTERVAL;
-                self.scan();
+                if self.all_taken.is_none_or(|watch| self.watch_directory() != Some(watch)) {
+                    self.scan();
+                }
                 self.review();
-            } else if events.iter().any(|event| event.token() == DIRECTORY) {
+            }
+            if events.iter().any(|event| event.token() == DIRECTORY) {
                 self.scan();
             }
             self.ready
@@ -289,24 +295,31 @@ impl Control {
         }
     }
 
+    /// Returns the same number for as long as the path leads to the same directory.
+    fn watch_directory(&self) -> Option<i32> {
+        let changes = inotify::WatchFlags::CREATE | inotify::WatchFlags::MOVED_TO;
+        inotify::add_watch(&self.watch, &self.directory, changes).ok()
+    }
+
     fn scan(&mut self) {
         if self.mode == SocketMode::Server {
             return;
         }
         // What changed does not matter, as the directory is read whole.
         while rustix::io::read(&self.watch, &mut [0; 4096]).is_ok() {}
-        let _ = inotify::add_watch(
-            &self.watch,
-            &self.directory,
-            inotify::WatchFlags::CREATE | inotify::WatchFlags::MOVED_TO,
-        );
-        for entry in std::fs::read_dir(&self.directory).into_iter().flatten().flatten() {
+        let (watch, entries) = (self.watch_directory(), std::fs::read_dir(&self.directory));
+        self.all_taken = watch.filter(|_| entries.is_ok());
+        for entry in entries.into_iter().flatten().flatten() {
             let file = entry.file_name();
             let Some(Ok(vm)) =
                 file.to_str().and_then(|file| file.strip_suffix(".sock")).map(str::parse::<Name>)
             else {
                 continue;
             };
+            if self.sockets.get(&vm).is_some_and(Socket::is_taken) {
+                continue;
+            }
+            self.all_taken = None;
             if let Some(socket) = self.sockets.get_mut(&vm) {
                 socket.look_at_file();
                 self.settle(&vm);
@@ -396,6 +409,7 @@ impl Control {
     /// Publishes a socket's state, and forgets the socket if it has no further use.
     fn settle(&mut self, vm: &Name) {
         let Some(socket) = self.sockets.get(vm) else { return };
+        self.all_taken = None;
         self.custody.update(vm, socket);
         self.states.publish(vm, socket);
         let unwanted = self.mode == SocketMode::Server

@@ -271,6 +271,11 @@ impl Socket {
         self.next_dial().is_some() && self.current_file().is_none()
     }
 
+    /// The VM's own QEMU is being served, so another at the path would be left alone.
+    pub fn is_taken(&self) -> bool {
+        !self.retired && !matches!(self.front_end, FrontEnd::Absent | FrontEnd::Waiting(_))
+    }
+
     /// Notices a new QEMU at the path.
     pub fn look_at_file(&mut self) {
         let Some(file) =
@@ -278,7 +283,7 @@ impl Socket {
         else {
             return;
         };
-        if self.retired || matches!(self.front_end, FrontEnd::Absent | FrontEnd::Waiting(_)) {
+        if !self.is_taken() {
             (self.front_end, self.file, self.retry) =
                 (FrontEnd::Absent, Some(file), (Instant::now(), FIRST_RETRY));
         }
