@@ -9,6 +9,8 @@ TEST_PACKAGES := $(PEER_PACKAGES) curl tshark shellcheck etcd-server libvirt-dae
     libelf-dev zlib1g-dev pkg-config m4
 
 export PATH := $(HOME)/.cargo/bin:$(PATH)
+# A first build is quicker without it.
+export CARGO_INCREMENTAL ?= 0
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 SEGUE := $(TARGET)/release/segue
@@ -27,11 +29,12 @@ build:
 demo: build
 	$(SUDO) $(SEGUE) demo
 
+# Both runs of clippy give the dependencies the same features, so those are checked once.
 lint:
 	@scripts/set-up.sh $(BUILD_PACKAGES) $(LAB_PACKAGES) $(TEST_PACKAGES)
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --features segue-fuzz/fuzzer,segue/lab-tests -- --deny warnings
-	cargo clippy --locked --workspace --all-targets --no-default-features --features segue-fuzz/fuzzer,segue-host/lab-tests -- --deny warnings
+	cargo clippy --locked --workspace --all-targets --no-default-features --features segue-fuzz/fuzzer,segue-host/lab-tests,segue/xsk -- --deny warnings
 	shellcheck .ci/run scripts/*.sh packaging/*.sh fuzz/*.sh lab/src/*/*.sh cli/tests/lab/*.sh
 	flake8 --max-line-length=100 $(PYTHON)
 	mypy --disallow-untyped-defs --ignore-missing-imports --cache-dir=$(TARGET)/mypy $(PYTHON)
