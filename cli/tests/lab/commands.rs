@@ -32,58 +32,6 @@ fn is_alive(pid: u32) -> bool {
 }
 
 #[test]
-fn a_background_lab_is_entered_migrated_and_removed() {
-    let (_turn, _lab) = (take_turn(), Background);
-    let summary = json(&segue("lab up --hosts 3 --json").output().unwrap());
-    let (vm, host) = (&summary["vms"][0], &summary["nodes"][3]);
-    assert_eq!([&vm["name"], &vm["host"], &vm["ipv6"]], ["vm1", "host1", "2001:db8:1::1"]);
-    assert_eq!([&host["name"], &host["sids"]["bfw"]], ["host3", "fc00:0:3:0:3::"]);
-    assert!(!segue("lab up").output().unwrap().status.success(), "one lab of that name at a time");
-
-    for place in ["client", "vm1"] {
-        let result = segue(&format!("lab exec {place} -- sh -c"))
-            .args(["echo \"$0\"; echo bad >&2; exit 7", "a 'b' $c"])
-            .output()
-            .unwrap();
-        assert_eq!(
-            (result.status.code(), &result.stdout[..], &result.stderr[..]),
-            (Some(7), &b"a 'b' $c\n"[..], &b"bad\n"[..])
-        );
-    }
-    let mut cat = Running::spawn(&mut segue("lab exec vm1 -- cat")).unwrap();
-    cat.tell("before").unwrap();
-    assert_eq!(cat.line().unwrap(), "before\n");
-    assert_eq!(
-        json(&segue("lab migrate vm1 host3 --json").output().unwrap())["phase"],
-        "completed"
-    );
-    cat.tell("after").unwrap();
-    assert_eq!(cat.finish().unwrap(), "after\n");
-
-    assert!(
-        output(&mut segue("lab migrate vm1 host3"))
-            .unwrap_err()
-            .to_string()
-            .contains("already on host3")
-    );
-    assert!(output(&mut segue("lab exec host1 -- segue vm list")).unwrap().contains("R(host3)"));
-    assert_says(
-        &output(&mut segue("lab exec host1 -- segue vm show vm1")).unwrap(),
-        &["state running location R(host3)", "ipv6 2001:db8:1::1", "vm1 host1 host3 completed"],
-    );
-    assert_eq!(
-        json(&segue("lab exec host3 -- segue show ports --json").output().unwrap())["ports"][0]["link_up"],
-        true
-    );
-
-    assert_eq!(json(&segue("lab down --json").output().unwrap())["removed"], true);
-    assert!(
-        !is_alive(host["pid"].as_u64().unwrap() as u32)
-            && !Path::new(summary["directory"].as_str().unwrap()).exists()
-    );
-}
-
-#[test]
 fn a_lab_is_cleaned_up_after_ctrl_c_and_after_a_crash_of_its_owner_or_its_keeper() {
     let _turn = take_turn();
     for (hit_keeper, how) in [(false, Signal::INT), (false, Signal::KILL), (true, Signal::KILL)] {
@@ -117,4 +65,66 @@ fn missing_prerequisites_are_named_with_the_command_that_installs_them() {
             && complaint.contains("apt-get install iproute2 ethtool"),
         "{complaint}"
     );
+}
+
+mod ci {
+    use super::*;
+
+    #[test]
+    fn a_background_lab_is_entered_migrated_and_removed() {
+        let (_turn, _lab) = (take_turn(), Background);
+        let summary = json(&segue("lab up --hosts 3 --json").output().unwrap());
+        let (vm, host) = (&summary["vms"][0], &summary["nodes"][3]);
+        assert_eq!([&vm["name"], &vm["host"], &vm["ipv6"]], ["vm1", "host1", "2001:db8:1::1"]);
+        assert_eq!([&host["name"], &host["sids"]["bfw"]], ["host3", "fc00:0:3:0:3::"]);
+        assert!(
+            !segue("lab up").output().unwrap().status.success(),
+            "one lab of that name at a time"
+        );
+
+        for place in ["client", "vm1"] {
+            let result = segue(&format!("lab exec {place} -- sh -c"))
+                .args(["echo \"$0\"; echo bad >&2; exit 7", "a 'b' $c"])
+                .output()
+                .unwrap();
+            assert_eq!(
+                (result.status.code(), &result.stdout[..], &result.stderr[..]),
+                (Some(7), &b"a 'b' $c\n"[..], &b"bad\n"[..])
+            );
+        }
+        let mut cat = Running::spawn(&mut segue("lab exec vm1 -- cat")).unwrap();
+        cat.tell("before").unwrap();
+        assert_eq!(cat.line().unwrap(), "before\n");
+        assert_eq!(
+            json(&segue("lab migrate vm1 host3 --json").output().unwrap())["phase"],
+            "completed"
+        );
+        cat.tell("after").unwrap();
+        assert_eq!(cat.finish().unwrap(), "after\n");
+
+        assert!(
+            output(&mut segue("lab migrate vm1 host3"))
+                .unwrap_err()
+                .to_string()
+                .contains("already on host3")
+        );
+        assert!(
+            output(&mut segue("lab exec host1 -- segue vm list")).unwrap().contains("R(host3)")
+        );
+        assert_says(
+            &output(&mut segue("lab exec host1 -- segue vm show vm1")).unwrap(),
+            &["state running location R(host3)", "ipv6 2001:db8:1::1", "vm1 host1 host3 completed"],
+        );
+        assert_eq!(
+            json(&segue("lab exec host3 -- segue show ports --json").output().unwrap())["ports"][0]
+                ["link_up"],
+            true
+        );
+
+        assert_eq!(json(&segue("lab down --json").output().unwrap())["removed"], true);
+        assert!(
+            !is_alive(host["pid"].as_u64().unwrap() as u32)
+                && !Path::new(summary["directory"].as_str().unwrap()).exists()
+        );
+    }
 }

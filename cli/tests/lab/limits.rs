@@ -45,44 +45,6 @@ fn memory(pid: u32, key: &str) -> usize {
     kib.unwrap().trim().parse::<usize>().unwrap() << 10
 }
 
-#[test]
-fn a_request_takes_at_most_ten_times_its_size_or_gets_a_short_refusal() {
-    let lab = without_guests();
-    let again = |item: &'static str| move |_| item.to_owned();
-    let vm = |n| format!(r#"{{"name":"v{n}","mac":"{}","ipv6":"{}"}},"#, mac(n), ipv6(n));
-    let last = r#"{"name":"w","mac":"040000000001","ipv6":"2001:db8:1::1"}],"dry_run":true}"#;
-    let network = r#"{"networks":[{"name":"a","id":1,"#;
-    let links = format!(r#"{network}"topology":{{"switches":[],"links":["#);
-    for (body, words) in [
-        (filled(r#"{"x":["#, again(r#"{"a":1},"#), "1]}", 8 * MIB), "unknown field"),
-        (filled(r#"{"vms":[{"name":""#, |_| "n".repeat(MIB), r#""}]}"#, 60 * MIB), "longer than"),
-        (filled(r#"{"networks":["#, again(r#"{"name":"a","id":1},"#), "1]}", 4 * MIB), "400 Bad"),
-        (
-            filled(&format!(r#"{network}"dns":["#), again(r#""::","#), r#""::"]}]}"#, 4 * MIB),
-            "limit",
-        ),
-        (filled(r#"{"networks":["#, again(r#"["a",1],"#), "1]}", 4 * MIB), "list of lists"),
-        (filled(&links, again(r#"["a:1","a:1"],"#), "1]}}]}", 8 * MIB), "400 Bad"),
-        (filled(r#"{"x":"#, again("["), "", 4 * MIB), "400 Bad"),
-        (filled(r#"{"vms":["#, vm, last, 4 * MIB), "200 OK"),
-    ] {
-        lab.start_controller("controller").unwrap();
-        lab.leader().unwrap();
-        let pid = lab.pid("controller").unwrap().unwrap();
-        output(Command::new("prlimit").args([format!("--pid={pid}"), "--data=1000000000".into()]))
-            .unwrap();
-        let before = memory(pid, "VmRSS:");
-        let answer = post(&lab, body.len(), &body);
-        assert_says(&answer[..answer.len().min(600)], &[words]);
-        assert!(answer.len() < 600 || words == "200 OK");
-        let taken = memory(pid, "VmHWM:") - before;
-        assert!(taken <= 10 * body.len(), "{taken} bytes for {} of {}", body.len(), &body[..60]);
-    }
-    assert_says(&post(&lab, 65 * MIB, ""), &["413", "larger than 64 MiB"]);
-    assert_says(&post(&lab, 100, "{"), &["408", "no pause of 5 s"]);
-    assert_says(&lab.log("controller"), &["refused: the body is larger", "refused: the body must"]);
-}
-
 /// Whether `check` accepts the text, and the first of what it says.
 fn check(text: &str) -> (bool, String) {
     let file = tempfile::NamedTempFile::new().unwrap();
@@ -121,6 +83,64 @@ fn the_costliest_small_files_take_under_100_mib() {
     {
         let (is_accepted, said) = check(&text);
         assert!(!is_accepted && !said.contains("the limit"), "{said}");
+    }
+}
+
+mod ci {
+    use super::*;
+
+    #[test]
+    fn a_request_takes_at_most_ten_times_its_size_or_gets_a_short_refusal() {
+        let lab = without_guests();
+        let again = |item: &'static str| move |_| item.to_owned();
+        let vm = |n| format!(r#"{{"name":"v{n}","mac":"{}","ipv6":"{}"}},"#, mac(n), ipv6(n));
+        let last = r#"{"name":"w","mac":"040000000001","ipv6":"2001:db8:1::1"}],"dry_run":true}"#;
+        let network = r#"{"networks":[{"name":"a","id":1,"#;
+        let links = format!(r#"{network}"topology":{{"switches":[],"links":["#);
+        for (body, words) in [
+            (filled(r#"{"x":["#, again(r#"{"a":1},"#), "1]}", 8 * MIB), "unknown field"),
+            (
+                filled(r#"{"vms":[{"name":""#, |_| "n".repeat(MIB), r#""}]}"#, 60 * MIB),
+                "longer than",
+            ),
+            (
+                filled(r#"{"networks":["#, again(r#"{"name":"a","id":1},"#), "1]}", 4 * MIB),
+                "400 Bad",
+            ),
+            (
+                filled(&format!(r#"{network}"dns":["#), again(r#""::","#), r#""::"]}]}"#, 4 * MIB),
+                "limit",
+            ),
+            (filled(r#"{"networks":["#, again(r#"["a",1],"#), "1]}", 4 * MIB), "list of lists"),
+            (filled(&links, again(r#"["a:1","a:1"],"#), "1]}}]}", 8 * MIB), "400 Bad"),
+            (filled(r#"{"x":"#, again("["), "", 4 * MIB), "400 Bad"),
+            (filled(r#"{"vms":["#, vm, last, 4 * MIB), "200 OK"),
+        ] {
+            lab.start_controller("controller").unwrap();
+            lab.leader().unwrap();
+            let pid = lab.pid("controller").unwrap().unwrap();
+            output(
+                Command::new("prlimit").args([format!("--pid={pid}"), "--data=1000000000".into()]),
+            )
+            .unwrap();
+            let before = memory(pid, "VmRSS:");
+            let answer = post(&lab, body.len(), &body);
+            assert_says(&answer[..answer.len().min(600)], &[words]);
+            assert!(answer.len() < 600 || words == "200 OK");
+            let taken = memory(pid, "VmHWM:") - before;
+            assert!(
+                taken <= 10 * body.len(),
+                "{taken} bytes for {} of {}",
+                body.len(),
+                &body[..60]
+            );
+        }
+        assert_says(&post(&lab, 65 * MIB, ""), &["413", "larger than 64 MiB"]);
+        assert_says(&post(&lab, 100, "{"), &["408", "no pause of 5 s"]);
+        assert_says(
+            &lab.log("controller"),
+            &["refused: the body is larger", "refused: the body must"],
+        );
     }
 }
 

@@ -29,57 +29,6 @@ fn a_guest_moves_there_and_back_under_udp_and_tcp_without_loss_or_reordering() {
     run_with_control("vm", true);
 }
 
-#[test]
-fn segue_migrate_shows_progress_can_be_cancelled_and_leaves_records_and_events() {
-    let lab = up(Options::default());
-    let flows = lab.both_ways();
-    let command = |words: &str| {
-        let mut command = lab.command("controller").unwrap();
-        command.args(["sh", "-c", &format!("exec segue {words} 2>&1")]);
-        Running::spawn(&mut command).unwrap()
-    };
-    let mut events = command("events");
-    let limit = |bytes: u64| {
-        lab.qmp("vm1", "host1", "migrate-set-parameters", json!({"max-bandwidth": bytes})).unwrap()
-    };
-    limit(1 << 20);
-    let mut cancelled = command("migrate vm1 host2");
-    while !cancelled.line().unwrap().contains("% of memory copied") {}
-    // The new process must take up the watch on QEMU.
-    lab.upgrade_if_possible("host1").unwrap();
-    signal(cancelled.id(), Signal::INT);
-    let said = cancelled.finish().unwrap();
-    assert!(said.contains("vm1 stays on host1: the move was cancelled"), "{said}");
-    wait_until("the destination has gone", 20, || {
-        Ok(lab.pid("vm1@host2")?.is_none().then_some(()))
-    })
-    .unwrap();
-
-    limit(128 << 20);
-    let moving = command("migrate vm1 host2 --bandwidth-mbps 400");
-    let has_begun = || Ok(lab.latest_move("vm1").and_then(|it| it.progress));
-    wait_until("memory is being copied", 30, has_begun).unwrap();
-    // The new process must wait for the source's word.
-    lab.upgrade_if_possible("host2").unwrap();
-    let said = moving.finish().unwrap();
-    assert!(said.contains("vm1 moved from host1 to host2"), "{said}");
-    assert_whole(flows);
-    assert_eq!(lab.pid("vm1@host1").unwrap(), None);
-
-    let records = block_on(lab.controller().moves()).unwrap();
-    assert_eq!(
-        records.iter().map(|record| record.phase).collect::<Vec<_>>(),
-        [Phase::Failed, Phase::Completed]
-    );
-    let Move { packets, pause_ms, phases, .. } = &records[1];
-    assert!(
-        packets.held > 0 && packets.released == packets.held && packets.dropped == 0,
-        "{packets:?}"
-    );
-    assert!(pause_ms.is_some() && phases.len() == 4);
-    while events.json::<Value>().unwrap()["phase"] != "completed" {}
-}
-
 mod ci {
     use super::*;
 
@@ -152,6 +101,58 @@ mod ci {
         migration.send().and_then(|()| migration.complete()).unwrap();
         lab.await_rest("vm1", "host2").unwrap();
         assert_whole(flows);
+    }
+
+    #[test]
+    fn segue_migrate_shows_progress_can_be_cancelled_and_leaves_records_and_events() {
+        let lab = up(Options::default());
+        let flows = lab.both_ways();
+        let command = |words: &str| {
+            let mut command = lab.command("controller").unwrap();
+            command.args(["sh", "-c", &format!("exec segue {words} 2>&1")]);
+            Running::spawn(&mut command).unwrap()
+        };
+        let mut events = command("events");
+        let limit = |bytes: u64| {
+            lab.qmp("vm1", "host1", "migrate-set-parameters", json!({"max-bandwidth": bytes}))
+                .unwrap()
+        };
+        limit(1 << 20);
+        let mut cancelled = command("migrate vm1 host2");
+        while !cancelled.line().unwrap().contains("% of memory copied") {}
+        // The new process must take up the watch on QEMU.
+        lab.upgrade_if_possible("host1").unwrap();
+        signal(cancelled.id(), Signal::INT);
+        let said = cancelled.finish().unwrap();
+        assert!(said.contains("vm1 stays on host1: the move was cancelled"), "{said}");
+        wait_until("the destination has gone", 20, || {
+            Ok(lab.pid("vm1@host2")?.is_none().then_some(()))
+        })
+        .unwrap();
+
+        limit(128 << 20);
+        let moving = command("migrate vm1 host2 --bandwidth-mbps 400");
+        let has_begun = || Ok(lab.latest_move("vm1").and_then(|it| it.progress));
+        wait_until("memory is being copied", 30, has_begun).unwrap();
+        // The new process must wait for the source's word.
+        lab.upgrade_if_possible("host2").unwrap();
+        let said = moving.finish().unwrap();
+        assert!(said.contains("vm1 moved from host1 to host2"), "{said}");
+        assert_whole(flows);
+        assert_eq!(lab.pid("vm1@host1").unwrap(), None);
+
+        let records = block_on(lab.controller().moves()).unwrap();
+        assert_eq!(
+            records.iter().map(|record| record.phase).collect::<Vec<_>>(),
+            [Phase::Failed, Phase::Completed]
+        );
+        let Move { packets, pause_ms, phases, .. } = &records[1];
+        assert!(
+            packets.held > 0 && packets.released == packets.held && packets.dropped == 0,
+            "{packets:?}"
+        );
+        assert!(pause_ms.is_some() && phases.len() == 4);
+        while events.json::<Value>().unwrap()["phase"] != "completed" {}
     }
 }
 

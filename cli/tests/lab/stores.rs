@@ -19,28 +19,6 @@ fn register(lab: &TestLab, numbers: std::ops::Range<u16>) {
 }
 
 #[test]
-fn a_leader_that_was_frozen_and_replaced_stands_down() {
-    let lab = up(Options { vms: 0, etcd: true, ..Options::default() });
-    let frozen = lab.leader().unwrap();
-    let pid = lab.pid(frozen).unwrap().unwrap();
-    let list = |controller: &str| {
-        output(segue("vm list --controller").arg(lab.directory.join(format!("{controller}.sock"))))
-    };
-    signal(pid, Signal::STOP);
-    let others = || lab.plan.controllers().iter().filter(|&&other| other != frozen);
-    let successor =
-        wait_until("another leads", 60, || Ok(others().find(|other| list(other).is_ok()))).unwrap();
-    signal(pid, Signal::CONT);
-    let add = format!(
-        "vm add late --ipv6 2001:db8:1::9 --mac 02:00:00:00:00:09 --controller {}/{frozen}.sock",
-        lab.directory.display()
-    );
-    assert!(output(&mut segue(&add)).is_err());
-    assert!(!list(successor).unwrap().contains("late"));
-    assert!(list(frozen).unwrap_err().to_string().contains("does not lead"));
-}
-
-#[test]
 fn a_full_disk_and_a_damaged_store_are_reported_and_lose_nothing_that_was_acknowledged() {
     let (lab, disk) = (without_guests(), tempfile::tempdir().unwrap());
     let disk = disk.path().display();
@@ -74,6 +52,35 @@ fn a_full_disk_and_a_damaged_store_are_reported_and_lose_nothing_that_was_acknow
     lab.sh("controller", &format!("sed -i s/2001:db8:1::3/2001:db8:1::4/g {store}"));
     let said = start().finish().unwrap();
     assert!(said.contains(&format!("cannot open the store {store}: it is damaged")), "{said}");
+}
+
+mod ci {
+    use super::*;
+
+    #[test]
+    fn a_leader_that_was_frozen_and_replaced_stands_down() {
+        let lab = up(Options { vms: 0, etcd: true, ..Options::default() });
+        let frozen = lab.leader().unwrap();
+        let pid = lab.pid(frozen).unwrap().unwrap();
+        let list = |controller: &str| {
+            output(
+                segue("vm list --controller").arg(lab.directory.join(format!("{controller}.sock"))),
+            )
+        };
+        signal(pid, Signal::STOP);
+        let others = || lab.plan.controllers().iter().filter(|&&other| other != frozen);
+        let successor =
+            wait_until("another leads", 60, || Ok(others().find(|other| list(other).is_ok())))
+                .unwrap();
+        signal(pid, Signal::CONT);
+        let add = format!(
+            "vm add late --ipv6 2001:db8:1::9 --mac 02:00:00:00:00:09 --controller {}/{frozen}.sock",
+            lab.directory.display()
+        );
+        assert!(output(&mut segue(&add)).is_err());
+        assert!(!list(successor).unwrap().contains("late"));
+        assert!(list(frozen).unwrap_err().to_string().contains("does not lead"));
+    }
 }
 
 mod soak {

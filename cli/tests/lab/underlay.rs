@@ -17,34 +17,6 @@ fn hops(lab: &TestLab, place: &str, arguments: &str) -> Vec<String> {
 }
 
 #[test]
-fn linux_understands_our_errors_and_fragments_pass_both_ways() {
-    let lab = up(Options::default());
-    // The host answers in the VM's name.
-    assert_eq!(
-        hops(&lab, "client", "2001:db8:1::1"),
-        ["2001:db8:c::1", "2001:db8:1::1", "2001:db8:1::1"]
-    );
-    // A tunnel hides the fabric, and the host has no IPv4 address.
-    assert_eq!(hops(&lab, "client", "198.51.100.1"), ["203.0.113.1", "192.0.0.8", "198.51.100.1"]);
-    lab.sh("client", "ping -c 1 -W 10 -s 9000 2001:db8:1::1");
-    lab.sh("vm1", "ping6 -c 1 -W 10 fe80::1%eth0");
-
-    for (place, interface) in
-        [("client", "eth0"), ("outside", "client"), ("outside", "gw1"), ("gw1", "eth1")]
-    {
-        lab.sh(place, &format!("ip link set {interface} mtu 1560"));
-    }
-    lab.sh("client", "ping -c 1 -W 10 -M dont -s 1510 198.51.100.1");
-    for vm in ["2001:db8:1::1", "198.51.100.1"] {
-        let route = lab.sh(
-            "client",
-            &format!("ping -c 1 -W 1 -M do -s 1510 {vm} && exit 1; ip route get {vm}"),
-        );
-        assert!(route.contains(" mtu 1500"), "{route}");
-    }
-}
-
-#[test]
 fn sids_answer_ping_and_traceroute_inside_the_fabric_only() {
     let lab = without_guests();
     for function in segue_api::Function::ALL {
@@ -131,6 +103,41 @@ fn mistakes_in_a_configuration_are_reported_with_file_line_and_remedy() {
         said.contains("has MTU 9217; it needs at least 1580") && said.contains("at most 9216"),
         "{said}"
     );
+}
+
+mod ci {
+    use super::*;
+
+    #[test]
+    fn linux_understands_our_errors_and_fragments_pass_both_ways() {
+        let lab = up(Options::default());
+        // The host answers in the VM's name.
+        assert_eq!(
+            hops(&lab, "client", "2001:db8:1::1"),
+            ["2001:db8:c::1", "2001:db8:1::1", "2001:db8:1::1"]
+        );
+        // A tunnel hides the fabric, and the host has no IPv4 address.
+        assert_eq!(
+            hops(&lab, "client", "198.51.100.1"),
+            ["203.0.113.1", "192.0.0.8", "198.51.100.1"]
+        );
+        lab.sh("client", "ping -c 1 -W 10 -s 9000 2001:db8:1::1");
+        lab.sh("vm1", "ping6 -c 1 -W 10 fe80::1%eth0");
+
+        for (place, interface) in
+            [("client", "eth0"), ("outside", "client"), ("outside", "gw1"), ("gw1", "eth1")]
+        {
+            lab.sh(place, &format!("ip link set {interface} mtu 1560"));
+        }
+        lab.sh("client", "ping -c 1 -W 10 -M dont -s 1510 198.51.100.1");
+        for vm in ["2001:db8:1::1", "198.51.100.1"] {
+            let route = lab.sh(
+                "client",
+                &format!("ping -c 1 -W 1 -M do -s 1510 {vm} && exit 1; ip route get {vm}"),
+            );
+            assert!(route.contains(" mtu 1500"), "{route}");
+        }
+    }
 }
 
 mod soak {

@@ -39,50 +39,6 @@ pub fn killed_at_call(number: usize) -> String {
 }
 
 #[test]
-fn the_old_process_carries_on_after_any_failure_of_the_new_one_and_a_crash_needs_no_controller() {
-    let lab = up(Options { segue_listens: true, ..Options::default() });
-    let answers = answers(&lab, "host2");
-    let (flows, pid) = (lab.both_ways(), lab.pid("host1").unwrap());
-    let config = lab.directory.join("host1.toml");
-    let install = |script: &str| install(&lab, script);
-    let refused = |complaint: &str| {
-        let said = lab.upgrade("host1").unwrap_err().to_string();
-        assert!(said.contains(complaint) && said.contains("carries on"), "{said}");
-        assert_eq!(lab.pid("host1").unwrap(), pid);
-    };
-    install("exit 1");
-    refused("has ended");
-    let greeting = r#"{"Ok":{"formats":[99],"version":"9.0"}}"#;
-    let len = greeting.len();
-    install(&format!(r"printf '\0\0\0\0\0\0\0\0\{len:o}\0\0\0%s' '{greeting}' >&0; exec sleep 9"));
-    refused("version 9.0 reads hand-over formats [99]");
-    // It is killed in place of each of its answers, the last of which the halted workers wait for.
-    for &call in answers.iter().take(5).skip(1) {
-        install(&killed_at_call(call));
-        refused("has ended");
-    }
-    install(&format!("exec {SEGUE} \"$@\""));
-    let text = fs::read_to_string(&config).unwrap();
-    fs::write(&config, text.replace("mtu = 1500", "mtu = 1400")).unwrap();
-    refused("only a restart changes mtu");
-    fs::write(&config, text).unwrap();
-
-    lab.kill("controller").unwrap();
-    for node in ["host1", "gw1", "host1"] {
-        lab.upgrade_if_possible(node).unwrap();
-    }
-    assert_whole(flows);
-    let log = std::fs::read_to_string(lab.directory.join("host1.log")).unwrap();
-    assert_eq!(log.matches("front end disconnected").count(), 0);
-
-    ["host1", "gw1"].into_iter().for_each(|node| lab.launch_node(node).unwrap());
-    let is_up = || lab.report("host1").is_ok_and(|it| it.ports.iter().any(|port| port.link_up));
-    wait_until("the guest is back", 20, || Ok(is_up().then_some(()))).unwrap();
-    lab.sh("client", "ping -c 1 -w 20 2001:db8:1::1");
-    assert_whole(lab.both_ways());
-}
-
-#[test]
 fn an_upgrade_gets_past_truncated_memory_and_removed_tables_and_tells_of_a_late_end() {
     let lab = up(Options { vms: 0, segue_listens: true, ..Options::default() });
     let _guests = [1, 2].map(|number| {
@@ -130,6 +86,53 @@ mod ci {
 
         let (has_held, control) = run("upgrade --mode no-buffer");
         assert!(control["lost"] != 0 && !has_held);
+    }
+
+    #[test]
+    fn the_old_process_carries_on_after_any_failure_of_the_new_one_and_a_crash_needs_no_controller()
+    {
+        let lab = up(Options { segue_listens: true, ..Options::default() });
+        let answers = answers(&lab, "host2");
+        let (flows, pid) = (lab.both_ways(), lab.pid("host1").unwrap());
+        let config = lab.directory.join("host1.toml");
+        let install = |script: &str| install(&lab, script);
+        let refused = |complaint: &str| {
+            let said = lab.upgrade("host1").unwrap_err().to_string();
+            assert!(said.contains(complaint) && said.contains("carries on"), "{said}");
+            assert_eq!(lab.pid("host1").unwrap(), pid);
+        };
+        install("exit 1");
+        refused("has ended");
+        let greeting = r#"{"Ok":{"formats":[99],"version":"9.0"}}"#;
+        let len = greeting.len();
+        install(&format!(
+            r"printf '\0\0\0\0\0\0\0\0\{len:o}\0\0\0%s' '{greeting}' >&0; exec sleep 9"
+        ));
+        refused("version 9.0 reads hand-over formats [99]");
+        // It is killed in place of each of its answers, the last of which the halted workers wait for.
+        for &call in answers.iter().take(5).skip(1) {
+            install(&killed_at_call(call));
+            refused("has ended");
+        }
+        install(&format!("exec {SEGUE} \"$@\""));
+        let text = fs::read_to_string(&config).unwrap();
+        fs::write(&config, text.replace("mtu = 1500", "mtu = 1400")).unwrap();
+        refused("only a restart changes mtu");
+        fs::write(&config, text).unwrap();
+
+        lab.kill("controller").unwrap();
+        for node in ["host1", "gw1", "host1"] {
+            lab.upgrade_if_possible(node).unwrap();
+        }
+        assert_whole(flows);
+        let log = std::fs::read_to_string(lab.directory.join("host1.log")).unwrap();
+        assert_eq!(log.matches("front end disconnected").count(), 0);
+
+        ["host1", "gw1"].into_iter().for_each(|node| lab.launch_node(node).unwrap());
+        let is_up = || lab.report("host1").is_ok_and(|it| it.ports.iter().any(|port| port.link_up));
+        wait_until("the guest is back", 20, || Ok(is_up().then_some(()))).unwrap();
+        lab.sh("client", "ping -c 1 -w 20 2001:db8:1::1");
+        assert_whole(lab.both_ways());
     }
 }
 

@@ -22,84 +22,6 @@ fn until(what: &str, mut holds: impl FnMut() -> bool) {
     wait_until(what, 20, || Ok(holds().then_some(()))).unwrap();
 }
 
-#[test]
-fn frr_gets_the_vm_prefixes_while_they_can_be_served_and_bgpdump_reads_the_routes() {
-    let lab = two_gateways();
-    let routers = lab.start_routers(Router::Frr, 1000).unwrap();
-    let upstream = routers.peerings[0];
-    let own = || {
-        routers
-            .table(upstream)
-            .unwrap()
-            .into_iter()
-            .filter(|it| it.1.split(' ').count() == 2)
-            .collect::<Vec<_>>()
-    };
-    let expected =
-        [("198.51.100.0/24", "65000 203.0.113.10"), ("2001:db8:1::/48", "65000 2001:db8:c::a")];
-    assert_eq!(own(), expected.map(|(prefix, route)| (prefix.into(), route.into())));
-
-    let file = lab.directory.join("dump.mrt");
-    lab.sh("gw1", &format!("segue show routes --session {SESSION} --mrt {}", file.display()));
-    let dump = output(Command::new("bgpdump").arg("-m").arg(&file)).unwrap();
-    let read = |kind: &str| -> BTreeSet<_> {
-        let rows = dump
-            .lines()
-            .map(|line| line.split('|').collect::<Vec<_>>())
-            .filter(|row| row[0] == kind);
-        rows.map(|row| (row[5].to_owned(), format!("{} {}", row[6], row[8]))).collect()
-    };
-    let learned =
-        lab.routes("gw1").unwrap().into_iter().filter(|it| it.session.as_str() == SESSION);
-    let learned: BTreeSet<_> = learned
-        .map(|it| (it.prefix.to_string(), format!("{} {}", it.as_path, it.next_hop)))
-        .collect();
-    assert!(learned.len() == 1002 && read("BGP4MP") == learned);
-    assert!(read("BGP4MP_LOCAL") == routers.table(upstream).unwrap().into_iter().collect());
-
-    let shown = lab.sh(
-        "gw1",
-        "segue show bgp; segue show routes --prefix 192.0.2.1; curl -s 'http://[::1]:9464/metrics'",
-    );
-    for part in [
-        "established",
-        "192.0.2.0/25",
-        "4200000001 64999",
-        "segue_bgp_accepted_routes{session=\"upstream\"} 1002",
-    ] {
-        assert!(shown.contains(part), "{part} is not in {shown}");
-    }
-    let before = routers.account(upstream).unwrap().updates;
-    routers.refresh(upstream).unwrap();
-    until("FRR has its routes again", || routers.account(upstream).unwrap().updates > before + 100);
-
-    std::thread::scope(|scope| {
-        scope.spawn(|| lab.flap("gw1", false, Duration::from_secs(2)).unwrap());
-        until("the prefixes are withdrawn", || own().is_empty());
-    });
-    until("they are back", || own().len() == 2);
-    assert_eq!(routers.account(upstream).unwrap().times_established, 1);
-
-    let (path, failures) =
-        (lab.bgp_file("gw1"), || lab.sh("client", "nstat -asz TcpExtTCPMD5Failure | tail -1"));
-    let (good, before) = (fs::read_to_string(&path).unwrap(), failures());
-    fs::write(&path, good.replace("lab-password", "wrong")).unwrap();
-    lab.reconfigure("gw1", "").unwrap();
-    until("Linux refuses the signature", || failures() != before);
-    until("the gateway says why", || {
-        lab.bgp_session("gw1", SESSION)
-            .unwrap()
-            .last_error
-            .is_some_and(|it| it.contains("password"))
-    });
-    assert!(!routers.account(upstream).unwrap().is_up);
-
-    signal(lab.pid("gw2").unwrap().unwrap(), Signal::TERM);
-    until("FRR is told of the shutdown", || {
-        lab.sh("client2", "vtysh -c 'show bgp neighbors'").contains("Administrative Shutdown")
-    });
-}
-
 /// Both gateways speak iBGP, and gw1 has a session that can be grafted with the returned peer.
 fn scripted_peer(lab: &TestLab) -> TcpStream {
     let listener = lab.within("client", || TcpListener::bind("203.0.113.2:179")).unwrap().unwrap();
@@ -220,40 +142,6 @@ fn bytes_in_every_queue_and_half_a_message_move_with_the_connection() {
 }
 
 #[test]
-fn a_gateway_on_another_segment_takes_no_session_and_relays_by_the_routes_of_one() {
-    let lab = two_gateways();
-    let (guest, mut peer) = (LightGuest::boot(&lab, "host1").unwrap(), scripted_peer(&lab));
-    let refusal = || {
-        let record = lab.graft("gw2", Mode::ZeroLoss).unwrap();
-        assert_eq!(record.phase, Phase::Failed);
-        record.error.unwrap()
-    };
-    lab.sh("outside", "ip link set dev gw2 nomaster");
-    assert!(refusal().contains("not on one segment"));
-    lab.sh("gw2", "ip address flush dev eth1; ip -6 route flush dev eth1; ip address add 192.0.2.9/24 dev eth1");
-    fs::write(
-        lab.bgp_file("gw2"),
-        fs::read_to_string(lab.bgp_file("gw2"))
-            .unwrap()
-            .replace("asn = 1\n[[", "asn = 1\nrouter_id = \"203.0.113.3\"\n[["),
-    )
-    .unwrap();
-    lab.reconfigure("gw2", "").unwrap();
-    assert!(refusal().contains("203.0.113.10 is in no subnet"));
-
-    let everywhere =
-        raw::announce(&["::/0".parse().unwrap()], Plan::outside_address(2, V6), &raw::path(&[2]));
-    peer.write_all(&everywhere).unwrap();
-    until("gw2 has the route", || lab.bgp("gw2").unwrap().installed == 1);
-    // The host spreads the answers over both gateways by their ports.
-    let flows: Vec<_> = (0..24).map(|_| guest.probe(20, Duration::from_secs(1)).unwrap()).collect();
-    assert_whole(flows);
-    let report = lab.report("gw2").unwrap();
-    assert!(report.uplinks[0].sent > 0 && report.uplinks[1].sent == 0, "{report:?}");
-    assert_eq!(lab.bgp_session("gw1", SESSION).unwrap().counts.drops, 0);
-}
-
-#[test]
 fn each_mistake_in_a_bgp_table_is_named_with_its_line() {
     let lab = without_guests();
     assert!(lab.sh("gw1", "! segue show bgp 2>&1").contains("no [bgp] table"));
@@ -318,4 +206,126 @@ fn frr_beside_a_gateway_has_port_179_to_itself_and_its_routes_steer_traffic() {
     }
     assert!(lab.sh("client", "ip route get 2001:db8:1::1").contains("src 2001:db8:f::1"));
     assert_whole([guest.probe(500, Duration::from_secs(1)).unwrap()]);
+}
+
+mod ci {
+    use super::*;
+
+    #[test]
+    fn frr_gets_the_vm_prefixes_while_they_can_be_served_and_bgpdump_reads_the_routes() {
+        let lab = two_gateways();
+        let routers = lab.start_routers(Router::Frr, 1000).unwrap();
+        let upstream = routers.peerings[0];
+        let own = || {
+            routers
+                .table(upstream)
+                .unwrap()
+                .into_iter()
+                .filter(|it| it.1.split(' ').count() == 2)
+                .collect::<Vec<_>>()
+        };
+        let expected =
+            [("198.51.100.0/24", "65000 203.0.113.10"), ("2001:db8:1::/48", "65000 2001:db8:c::a")];
+        assert_eq!(own(), expected.map(|(prefix, route)| (prefix.into(), route.into())));
+
+        let file = lab.directory.join("dump.mrt");
+        lab.sh("gw1", &format!("segue show routes --session {SESSION} --mrt {}", file.display()));
+        let dump = output(Command::new("bgpdump").arg("-m").arg(&file)).unwrap();
+        let read = |kind: &str| -> BTreeSet<_> {
+            let rows = dump
+                .lines()
+                .map(|line| line.split('|').collect::<Vec<_>>())
+                .filter(|row| row[0] == kind);
+            rows.map(|row| (row[5].to_owned(), format!("{} {}", row[6], row[8]))).collect()
+        };
+        let learned =
+            lab.routes("gw1").unwrap().into_iter().filter(|it| it.session.as_str() == SESSION);
+        let learned: BTreeSet<_> = learned
+            .map(|it| (it.prefix.to_string(), format!("{} {}", it.as_path, it.next_hop)))
+            .collect();
+        assert!(learned.len() == 1002 && read("BGP4MP") == learned);
+        assert!(read("BGP4MP_LOCAL") == routers.table(upstream).unwrap().into_iter().collect());
+
+        let shown = lab.sh(
+            "gw1",
+            "segue show bgp; segue show routes --prefix 192.0.2.1; curl -s 'http://[::1]:9464/metrics'",
+        );
+        for part in [
+            "established",
+            "192.0.2.0/25",
+            "4200000001 64999",
+            "segue_bgp_accepted_routes{session=\"upstream\"} 1002",
+        ] {
+            assert!(shown.contains(part), "{part} is not in {shown}");
+        }
+        let before = routers.account(upstream).unwrap().updates;
+        routers.refresh(upstream).unwrap();
+        until("FRR has its routes again", || {
+            routers.account(upstream).unwrap().updates > before + 100
+        });
+
+        std::thread::scope(|scope| {
+            scope.spawn(|| lab.flap("gw1", false, Duration::from_secs(2)).unwrap());
+            until("the prefixes are withdrawn", || own().is_empty());
+        });
+        until("they are back", || own().len() == 2);
+        assert_eq!(routers.account(upstream).unwrap().times_established, 1);
+
+        let (path, failures) =
+            (lab.bgp_file("gw1"), || lab.sh("client", "nstat -asz TcpExtTCPMD5Failure | tail -1"));
+        let (good, before) = (fs::read_to_string(&path).unwrap(), failures());
+        fs::write(&path, good.replace("lab-password", "wrong")).unwrap();
+        lab.reconfigure("gw1", "").unwrap();
+        until("Linux refuses the signature", || failures() != before);
+        until("the gateway says why", || {
+            lab.bgp_session("gw1", SESSION)
+                .unwrap()
+                .last_error
+                .is_some_and(|it| it.contains("password"))
+        });
+        assert!(!routers.account(upstream).unwrap().is_up);
+
+        signal(lab.pid("gw2").unwrap().unwrap(), Signal::TERM);
+        until("FRR is told of the shutdown", || {
+            lab.sh("client2", "vtysh -c 'show bgp neighbors'").contains("Administrative Shutdown")
+        });
+    }
+
+    #[test]
+    fn a_gateway_on_another_segment_takes_no_session_and_relays_by_the_routes_of_one() {
+        let lab = two_gateways();
+        let (guest, mut peer) = (LightGuest::boot(&lab, "host1").unwrap(), scripted_peer(&lab));
+        let refusal = || {
+            let record = lab.graft("gw2", Mode::ZeroLoss).unwrap();
+            assert_eq!(record.phase, Phase::Failed);
+            record.error.unwrap()
+        };
+        lab.sh("outside", "ip link set dev gw2 nomaster");
+        assert!(refusal().contains("not on one segment"));
+        lab.sh("gw2", "ip address flush dev eth1; ip -6 route flush dev eth1; ip address add 192.0.2.9/24 dev eth1");
+        fs::write(
+            lab.bgp_file("gw2"),
+            fs::read_to_string(lab.bgp_file("gw2"))
+                .unwrap()
+                .replace("asn = 1\n[[", "asn = 1\nrouter_id = \"203.0.113.3\"\n[["),
+        )
+        .unwrap();
+        lab.reconfigure("gw2", "").unwrap();
+        assert!(refusal().contains("203.0.113.10 is in no subnet"));
+
+        let everywhere = raw::announce(
+            &["::/0".parse().unwrap()],
+            Plan::outside_address(2, V6),
+            &raw::path(&[2]),
+        );
+        peer.write_all(&everywhere).unwrap();
+        until("gw2 has the route", || lab.bgp("gw2").unwrap().installed == 1);
+        // The host spreads the answers over both gateways by their ports.
+        let flows: Vec<_> =
+            (0..24).map(|_| guest.probe(20, Duration::from_secs(1)).unwrap()).collect();
+        assert_whole(flows);
+        let report = lab.report("gw2").unwrap();
+        assert!(report.uplinks[0].sent > 0 && report.uplinks[1].sent == 0, "{report:?}");
+        assert_eq!(lab.bgp_session("gw1", SESSION).unwrap().counts.drops, 0);
+    }
 }
