@@ -44,7 +44,12 @@ fn start() -> Run {
             outcomes.iter().filter_map(|it| Some(it.as_ref().err()?.to_string())).collect();
         let name = scratch.path().to_str().unwrap();
         assert!(complaints.iter().all(|it| it.starts_with(name)), "{complaints:?}");
-        // Whether an interface will do depends on the machine.
-        complaints.len() < outcomes.len() || complaints.iter().any(|it| it.contains("eth0"))
+        // Whether an interface will do depends on the machine, and a gateway's tables on its features.
+        let lacks_feature = |complaint: &String| {
+            ["bgp", "lisp"].iter().any(|it| complaint.contains(&format!("unknown field `{it}`")))
+        };
+        complaints.len() < outcomes.len()
+            || complaints.iter().any(|it| it.contains("eth0"))
+            || complaints.get(1).is_some_and(lacks_feature)
     })
 }
