@@ -32,7 +32,7 @@ fn configured_itself(lab: &TestLab) {
 fn shown(lab: &TestLab) {
     for (topic, key, says) in [
         ("ports", "ports", "vm1 up"),
-        ("locations", "locations", "0 198.51.100.1 VM here"),
+        ("locations", "locations", "default 198.51.100.1 VM here"),
         ("sids", "sids", "fc00:0:1:0:5:: dt4 0 0"),
         ("holds", "holds", "vm1 hold"),
         ("runtime", "workers", "worker cpu received handed off 0 any"),
