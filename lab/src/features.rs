@@ -2,8 +2,13 @@
 
 use crate::{Guest, Lab, bench::Case, scenarios::Scenario};
 
-pub const ALL: &[Feature] =
-    &[crate::bgp::FEATURE, crate::lisp::FEATURE, crate::switch::FEATURE, crate::router::FEATURE];
+pub const ALL: &[Feature] = &[
+    crate::bgp::FEATURE,
+    crate::lisp::FEATURE,
+    crate::switch::FEATURE,
+    crate::router::FEATURE,
+    crate::firewall::FEATURE,
+];
 
 type Progress<'a> = &'a dyn Fn(&str);
 

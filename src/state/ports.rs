@@ -3,6 +3,7 @@
 //! A port is in `polled` exactly while its `polled` time is set; otherwise its guest has been
 //! asked to kick. A port is in `backlog` exactly while its queue is not empty.
 
+mod filters;
 mod recalls;
 mod upgrade;
 
@@ -13,6 +14,7 @@ use std::{
 
 use segue_api::{Name, Network, Vm, report::PortReport};
 
+pub use self::filters::Filter;
 use super::{
     Batch, Features, Locations, Meta, Origin, Packet, Port, PortId, WorkerGroup, WorkerId,
 };
@@ -76,6 +78,7 @@ pub struct Ports {
     workers: usize,
     slots: Vec<Option<Port>>,
     ids: HashMap<Name, PortId>,
+    filters: HashMap<Name, Filter>,
     polled: VecDeque<PortId>,
     backlog: VecDeque<PortId>,
     /// Ports that have delivered packets which their guest cannot see yet.
@@ -104,6 +107,7 @@ impl Ports {
             me: workers.me,
             workers: workers.size(),
             ids: HashMap::new(),
+            filters: HashMap::new(),
             told: 0,
             receive_offloads: false,
             slots: Vec::new(),
@@ -124,6 +128,7 @@ impl Ports {
         self.slots.get(usize::from(id.0))?.as_ref()
     }
 
+    #[inline]
     pub fn get_mut(&mut self, id: PortId) -> Option<&mut Port> {
         slot(&mut self.slots, id)
     }
@@ -156,6 +161,7 @@ impl Ports {
         self.slots.resize_with(self.slots.len().max(index + 1), || None);
         let port = self.slots[index].get_or_insert_with(|| Port::new(vm, self.limits.packets));
         port.become_of(vm, network);
+        port.set_filter(self.filters.get(&vm.name).copied());
         self.ids.insert(vm.name.clone(), id);
     }
 
@@ -345,8 +351,12 @@ impl Ports {
         let (&Meta { port: id, offload, origin, sender, .. }, limits) =
             (packet.meta(), self.limits);
         let outcome = self.feed(id, |port, memory| {
-            software_offload
-                .finish(packet, 0, offload, |piece| port.send(piece, millis, &limits, memory))
+            let sent = software_offload
+                .finish(packet, 0, offload, |piece| port.send(piece, millis, &limits, memory));
+            if port.is_admitting {
+                port.admitted = port.queue.len();
+            }
+            sent
         });
         if origin == Origin::Guest
             && self.get(id).is_some_and(|port| port.device.link_up() && !port.queue.is_empty())
@@ -403,7 +413,8 @@ impl Ports {
         batch: &mut Batch<'_>,
         mut relay_room: usize,
         locations: &mut Locations,
-        now: Millis,
+        features: &mut Features,
+        (instant, now): (Instant, Millis),
     ) {
         for _ in 0..self.backlog.len() {
             if batch.room() == 0 {
@@ -416,7 +427,8 @@ impl Ports {
             if restored > 0 && port.copies.recall.is_open() && !self.recalling.contains(&id) {
                 self.recalling.push(id);
             }
-            port.drain(batch, &mut relay_room, &self.limits, now, &mut self.memory);
+            let admit = |filter, packet: &[u8]| features.admit(filter, packet, instant);
+            port.drain(batch, &mut relay_room, &self.limits, now, &mut self.memory, admit);
             if !port.queue.is_empty() {
                 self.backlog.push_back(id);
             } else if port.closing {

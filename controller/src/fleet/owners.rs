@@ -1,4 +1,4 @@
-//! Which VM owns an address. The prefixes in one network never overlap.
+//! Which NIC owns an address. The prefixes in one network never overlap.
 
 use std::collections::BTreeMap;
 

@@ -1,7 +1,7 @@
 //! Segue's speed beside its peers'. The switch and the load have one core each, contenders take
 //! turns, and only the ratios within one round are compared.
 
-mod dpdk;
+pub(crate) mod dpdk;
 mod graph;
 mod guests;
 mod relay;
