@@ -14,7 +14,7 @@ fi
 cd "$(dirname "$0")/.."
 seconds=$1 build=${CARGO_TARGET_DIR:-target}
 shift
-[ $# -gt 0 ] || set -- packets messages descriptors api configuration bgp lisp tunnels openflow fpm tracker
+[ $# -gt 0 ] || set -- packets messages descriptors api configuration bgp lisp tunnels openflow fpm
 SEGUE_INSTRUMENT=1 RUSTC_WORKSPACE_WRAPPER=$PWD/fuzz/run.sh \
     cargo build --locked --workspace --bin fuzzer \
     --features segue-fuzz/fuzzer,libfuzzer-sys/link_libfuzzer

@@ -68,7 +68,7 @@ pub enum Origin {
 crate::edges! {
     /// The node at which another worker goes on with a packet.
     #[derive(Default)]
-    pub enum Resume { LocalSid, Barrier, Fwp, #[default] Locate, MarkerReturn, PortOutput, Ingress }
+    pub enum Resume { LocalSid, Barrier, Fwp, #[default] Locate, MarkerReturn, PortOutput }
 }
 
 /// What earlier nodes found out about a packet.

@@ -61,7 +61,6 @@ impl Agent {
                 let mut hello = self.state.services.hello(&self.state.replica);
                 hello.incomplete &= !self.confirmed;
                 hello.is_fresh = !self.confirmed;
-                hello.has_0_2 = true;
                 let _ = reply.send(hello);
             }
             Incoming::Message(message, reply) => drop(reply.send(self.handle(&message).await)),

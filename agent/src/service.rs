@@ -2,7 +2,7 @@
 
 use segue_api::{
     Name, Network, NetworkPrefix,
-    channel::{FeatureMessage, Gateways, Hello, Order, Placement, PortState, Replica, ToForwarder},
+    channel::{FeatureMessage, Gateways, Hello, Order, Placement, Replica, ToForwarder},
 };
 use segue_forwarder::worker::Workers;
 use serde::{Serialize, de::DeserializeOwned};
@@ -10,8 +10,8 @@ use tokio::sync::{broadcast, watch};
 
 use crate::{Additions, Outbox};
 
-/// How many ports may have changed before a service hears of the first.
-const MAX_CHANGES: usize = 4096;
+/// How many VMs may have started before a service hears of the first.
+const MAX_STARTED: usize = 4096;
 
 /// What the services of one daemon share.
 #[derive(Clone)]
@@ -20,8 +20,8 @@ pub struct Context {
     pub outbox: Outbox,
     /// On a gateway.
     pub fitness: watch::Sender<Fitness>,
-    /// On a host: each NIC with a port here whose QEMU has changed its state.
-    pub ports: broadcast::Sender<(Placement, PortState)>,
+    /// On a host: each VM whose rings have started here.
+    pub started: broadcast::Sender<Placement>,
 }
 
 impl Context {
@@ -30,7 +30,7 @@ impl Context {
             workers,
             outbox,
             fitness: watch::Sender::default(),
-            ports: broadcast::Sender::new(MAX_CHANGES),
+            started: broadcast::Sender::new(MAX_STARTED),
         }
     }
 }

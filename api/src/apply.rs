@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::{Name, Network, Vm, security_groups::SecurityGroup};
+use crate::{Name, Network, Vm};
 
 /// The body of `POST /v1/apply`. Either all of it is done, or none.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
@@ -11,9 +11,7 @@ use crate::{Name, Network, Vm, security_groups::SecurityGroup};
 pub struct Declaration {
     pub networks: Vec<Network>,
     pub vms: Vec<Vm>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub security_groups: Vec<SecurityGroup>,
-    /// Remove the networks, VMs and groups that are not declared here.
+    /// Remove the networks and VMs that are not declared here.
     pub prune: bool,
     /// Only say what would change.
     pub dry_run: bool,
@@ -33,8 +31,6 @@ pub struct Difference<T> {
 pub struct Differences {
     pub networks: Vec<Difference<Network>>,
     pub vms: Vec<Difference<Vm>>,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub security_groups: Vec<Difference<SecurityGroup>>,
     /// The VMs among them that may be running, and that it cuts off.
     #[serde(default)]
     pub cut_off: Vec<Name>,

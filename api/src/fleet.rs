@@ -1,8 +1,6 @@
 //! The things the controller keeps: nodes, VMs and their locations.
 
 use std::{
-    borrow::Cow,
-    collections::BTreeMap,
     fmt,
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
 };
@@ -84,12 +82,6 @@ pub struct Vm {
     /// In a switched network, where it is plugged in. Segue then knows none of its addresses.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub port: Option<Box<SwitchPort>>,
-    /// Without any, its first NIC is open.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub security_groups: Vec<Name>,
-    /// The keys above are those of its first NIC, and these are the others.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub nics: BTreeMap<Name, Nic>,
     /// What it takes of a host's capacity.
     #[serde(default)]
     pub memory_mib: u32,
@@ -98,34 +90,8 @@ pub struct Vm {
     pub group: Option<Name>,
 }
 
-/// A further NIC of a VM.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-pub struct Nic {
-    #[serde(default = "Network::default_name")]
-    pub network: Name,
-    #[serde(default)]
-    #[schema(value_type = Option<String>, format = Ipv6)]
-    pub ipv6: Option<Ipv6Addr>,
-    #[serde(default)]
-    #[schema(value_type = Option<String>, format = Ipv4)]
-    pub ipv4: Option<Ipv4Addr>,
-    #[serde(default)]
-    pub addresses: Vec<Prefix>,
-    pub mac: Mac,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub security_groups: Vec<Name>,
-}
-
-impl From<Vm> for Nic {
-    fn from(Vm { network, ipv6, ipv4, addresses, mac, security_groups, .. }: Vm) -> Self {
-        Self { network, ipv6, ipv4, addresses, mac, security_groups }
-    }
-}
-
 impl Vm {
     pub const MAX_ADDRESSES: usize = 16;
-    /// The first included.
-    pub const MAX_NICS: usize = 16;
 
     /// One in the default network that has no address yet.
     pub fn new(name: Name, mac: Mac) -> Self {
@@ -138,38 +104,12 @@ impl Vm {
             addresses,
             mac,
             port: None,
-            security_groups: Vec::new(),
-            nics: BTreeMap::new(),
             memory_mib,
             group,
         }
     }
 
-    /// Forwarders know each NIC as if it were a VM of its own. The first comes last, and is this VM itself.
-    pub fn each_nic(&self) -> impl Iterator<Item = Cow<'_, Self>> + Clone {
-        let further = self.nics.iter().map(|(name, nic)| {
-            let Nic { network, ipv6, ipv4, addresses, mac, security_groups } = nic.clone();
-            let bare = Self::new(self.name.with_nic(name), mac);
-            Cow::Owned(Self { network, ipv6, ipv4, addresses, security_groups, ..bare })
-        });
-        further.chain([Cow::Borrowed(self)])
-    }
-
-    /// In the same order.
-    pub fn nic_names(&self) -> impl Iterator<Item = Name> + Clone {
-        self.nics.keys().map(|nic| self.name.with_nic(nic)).chain([self.name.clone()])
-    }
-
-    pub fn has_nic(&self, name: &Name) -> bool {
-        name.is_nic_of(&self.name) && name.nic().is_none_or(|nic| self.nics.contains_key(&nic))
-    }
-
-    /// A node or a site of 0.1 would miss a NIC, or leave one open.
-    pub fn needs_0_2(&self) -> bool {
-        !self.nics.is_empty() || !self.security_groups.is_empty()
-    }
-
-    /// Everything that its first NIC owns.
+    /// Everything that it owns.
     pub fn prefixes(&self) -> impl Iterator<Item = Prefix> {
         let first = [self.ipv6.map(IpAddr::V6), self.ipv4.map(IpAddr::V4)].into_iter().flatten();
         first.map(Prefix::from).chain(self.addresses.iter().copied())

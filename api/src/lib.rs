@@ -17,7 +17,6 @@ mod network;
 mod prefix;
 mod quote;
 pub mod report;
-pub mod security_groups;
 pub mod sites;
 pub mod topology;
 mod transfer;
@@ -26,9 +25,7 @@ pub mod watch;
 pub use address::{Argument, Function, Locator, Mac, Sid, is_port_address};
 pub use apply::{Declaration, Difference, Differences};
 pub use failure::{Failure, FailureKind};
-pub use fleet::{
-    Capacity, Event, Location, NewVm, Nic, Node, NodeStatus, Role, Vm, VmState, VmStatus,
-};
+pub use fleet::{Capacity, Event, Location, NewVm, Node, NodeStatus, Role, Vm, VmState, VmStatus};
 pub use invitation::{Invitation, Secret};
 pub use move_details::{GraftFigures, NetworkMoveRequest, NetworkPlan, NetworkStep, RouterStep};
 pub use moves::{
@@ -106,8 +103,6 @@ pub const MAX_VM_PREFIXES: usize = 64;
     Mode,
     Prefix,
     Domain,
-    security_groups::Protocol,
-    security_groups::PortRange,
     topology::SwitchPort,
     topology::OpenFlowAddress
 )))]

@@ -56,9 +56,6 @@ pub struct Step {
     /// The edge that the packet took, or else why it was dropped.
     pub edge: Option<String>,
     pub drop: Option<String>,
-    /// What else the node says, such as the rule that has decided.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub remark: Option<String>,
     /// Its headers as the node left them.
     pub packet: String,
 }

@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, path::PathBuf};
 
 use anyhow::ensure;
 use clap::Args;
-use segue_api::{Declaration, Difference, Name, config::ConfigFile, fleet_file};
+use segue_api::{Declaration, Difference, config::ConfigFile, fleet_file};
 use segue_command::{access::Controller, output::Output};
 use segue_transport::client::ClientError;
 use serde::Serialize;
@@ -12,12 +12,12 @@ use serde_json::Value;
 
 #[derive(Args)]
 pub struct ApplyArguments {
-    /// TOML, with tables such as [networks.red], [security_groups.web] and [vms.web1]
+    /// TOML, with tables such as [networks.red] and [vms.web1]
     file: PathBuf,
     /// Only show what would change
     #[arg(long)]
     dry_run: bool,
-    /// Also remove the networks, VMs and security groups that are not in the file
+    /// Also remove the networks and VMs that are not in the file
     #[arg(long)]
     prune: bool,
     /// Even cut running VMs off, and take addresses that are in no gateway's vm_prefixes
@@ -39,13 +39,12 @@ pub async fn apply(arguments: ApplyArguments, output: Output) -> anyhow::Result<
     };
     output.result(&differences, || {
         let networks = differences.networks.iter().map(|it| describe("network", it));
-        let cut_off: BTreeSet<_> = differences.cut_off.iter().map(Name::vm).collect();
+        let cut_off: BTreeSet<_> = differences.cut_off.iter().collect();
         let vms = differences.vms.iter().map(|it| match cut_off.contains(&it.name) {
             true => format!("{}\n    ! it may be running, and is cut off", describe("vm", it)),
             false => describe("vm", it),
         });
-        let groups = differences.security_groups.iter().map(|it| describe("security group", it));
-        let lines: Vec<_> = networks.chain(groups).chain(vms).collect();
+        let lines: Vec<_> = networks.chain(vms).collect();
         match (lines.len(), dry_run) {
             (0, _) => "Nothing to change".into(),
             (count, true) => format!("{}\n{count} to change; this was a dry run", lines.join("\n")),

@@ -154,7 +154,7 @@ pub fn check(path: &Path, output: Output) -> anyhow::Result<()> {
             Carries { name: interface.name.clone(), mtu: interface.mtu, largest_guest_mtu }
         }));
         if config.node.role == Role::Gateway { "gateway" } else { "host" }
-    } else if file.has_any(&["vms", "networks", "security_groups"]) {
+    } else if file.has_any(&["vms", "networks"]) {
         crate::apply::check(&file).map(|()| "fleet")?
     } else {
         segue_controller::Config::load(&file, CONTROLLER).map(|_| "controller")?

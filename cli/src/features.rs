@@ -38,7 +38,6 @@ features! {
     Router: segue_router,
     Bgp: segue_bgp,
     Lisp: segue_lisp,
-    Firewall: segue_firewall,
 }
 
 /// Begins one step of a plan.

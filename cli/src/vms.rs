@@ -1,9 +1,6 @@
 //! `segue vm`.
 
-use std::{
-    borrow::Cow,
-    net::{Ipv4Addr, Ipv6Addr},
-};
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 use clap::{Args, Subcommand};
 use segue_api::{
@@ -29,9 +26,9 @@ pub struct VmArguments {
 
 #[derive(Subcommand)]
 enum VmCommand {
-    /// Register a VM, or a further NIC of one. It gets its port on whichever host its QEMU appears
+    /// Register a VM. It gets its port on whichever host its QEMU appears
     Add {
-        /// The VM's name, or VM@NIC
+        /// The VM's name
         name: Name,
         /// The address that DHCPv6 gives it
         #[arg(long, value_name = "ADDRESS", value_parser = address::<Ipv6Addr>)]
@@ -51,9 +48,6 @@ enum VmCommand {
         /// In a switched network, where it is plugged in
         #[arg(long, value_name = "SWITCH:NUMBER")]
         port: Option<SwitchPort>,
-        /// Its security groups. Without any, it is open
-        #[arg(long, value_name = "LIST", value_delimiter = ',')]
-        security_groups: Vec<Name>,
         /// Take addresses that are in no gateway's vm_prefixes
         #[arg(long)]
         force: bool,
@@ -67,9 +61,9 @@ enum VmCommand {
         /// The VM's name
         name: Name,
     },
-    /// Take a VM off the network, or a further NIC of one
+    /// Take a VM off the network
     Remove {
-        /// The VM's name, or VM@NIC
+        /// The VM's name
         name: Name,
         /// Even if it is running. Its NIC then carries nothing
         #[arg(long)]
@@ -88,7 +82,6 @@ pub async fn vm(arguments: VmArguments, output: Output) -> anyhow::Result<()> {
             network,
             mac,
             port,
-            security_groups,
             force,
             placing: Placing { host, memory_mib, group },
         } => {
@@ -100,8 +93,6 @@ pub async fn vm(arguments: VmArguments, output: Output) -> anyhow::Result<()> {
                 addresses,
                 mac,
                 port: port.map(Box::new),
-                security_groups,
-                nics: Default::default(),
                 memory_mib,
                 group,
             };
@@ -110,7 +101,7 @@ pub async fn vm(arguments: VmArguments, output: Output) -> anyhow::Result<()> {
         VmCommand::Show { name } => {
             let status = client.vm(&name).await?;
             let mut moves = if output.json { Vec::new() } else { client.moves().await? };
-            moves.retain(|record| record.subject == Subject::Vm(name.vm()));
+            moves.retain(|record| record.subject == Subject::Vm(name.clone()));
             return output.result(&status, || describe(&status, &moves));
         }
         VmCommand::Remove { name, force } => {
@@ -126,24 +117,11 @@ pub async fn vm(arguments: VmArguments, output: Output) -> anyhow::Result<()> {
 }
 
 fn vm_table(vms: &[VmStatus]) -> String {
-    let rows = vms.iter().flat_map(|status| {
-        first_to_last(&status.vm).map(|nic| {
-            let addresses = joined(nic.prefixes(), &joined(&nic.port, "-"));
-            row![
-                nic.name,
-                nic.network,
-                addresses,
-                nic.mac,
-                joined(status.state, "-"),
-                whereabouts(status)
-            ]
-        })
+    let rows = vms.iter().map(|status @ VmStatus { vm, state, .. }| {
+        let addresses = joined(vm.prefixes(), &joined(&vm.port, "-"));
+        row![vm.name, vm.network, addresses, vm.mac, joined(state, "-"), whereabouts(status)]
     });
     table(["name", "network", "addresses or port", "mac", "state", "location"], rows)
-}
-
-fn first_to_last(vm: &Vm) -> impl Iterator<Item = Cow<'_, Vm>> {
-    [Cow::Borrowed(vm)].into_iter().chain(vm.each_nic().take(vm.nics.len()))
 }
 
 fn whereabouts(VmStatus { location, site, duplicates, .. }: &VmStatus) -> String {
@@ -173,26 +151,10 @@ fn describe(status: &VmStatus, moves: &[Move]) -> String {
         row!["ipv4", joined(vm.ipv4, "-")],
         row!["further addresses", joined(&vm.addresses, "-")],
         row!["switch port", joined(&vm.port, "-")],
-        row!["security groups", joined(&vm.security_groups, "-")],
         row!["memory", memory],
         row!["group", joined(&vm.group, "-")],
     ];
-    let mut facts = table(["name", vm.name.as_str()], facts);
-    if !vm.nics.is_empty() {
-        let rows = first_to_last(vm).skip(1).map(|nic| {
-            row![
-                nic.name,
-                nic.network,
-                joined(nic.prefixes(), "-"),
-                nic.mac,
-                joined(&nic.security_groups, "-")
-            ]
-        });
-        facts += &format!(
-            "\n\n{}",
-            table(["further NIC", "network", "addresses", "mac", "security groups"], rows)
-        );
-    }
+    let facts = table(["name", vm.name.as_str()], facts);
     match &moves[moves.len().saturating_sub(LAST_MOVES)..] {
         [] => facts,
         last => format!("{facts}\n\n{}", move_table(last)),

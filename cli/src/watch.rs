@@ -117,7 +117,6 @@ fn describe(number: u32, Trace { steps }: &Trace) -> String {
             (None, Some(edge)) if edge != "done" => edge.clone(),
             (None, _) => String::new(),
         };
-        let outcome = step.remark.iter().fold(outcome, |text, remark| format!("{text} ({remark})"));
         let is_new = index == 0 || steps[index - 1].packet != step.packet;
         row![step.worker, step.node, outcome, if is_new { &step.packet } else { "" }]
     });

@@ -7,8 +7,8 @@ use std::{
 
 use axum::Router;
 use segue_api::{
-    Declaration, Differences, DrainPlan, Move, MoveRequest, Name, Network, Vm,
-    channel::{FeatureMessage, Hello, Revision},
+    Differences, DrainPlan, Move, MoveRequest, Name, Network, Vm,
+    channel::{FeatureMessage, Hello},
     config::{ConfigError, ConfigFile},
 };
 use segue_transport::{identity::CertificateStatus, metrics::Page};
@@ -25,7 +25,7 @@ pub type Features = &'static [&'static dyn Feature];
 pub enum Proposal<'a> {
     /// A declared network, before anything else is checked or copied.
     Network(&'a Network),
-    /// A NIC that is added or changed, and its network as that will be.
+    /// A VM that is added or changed, and its network as that will be.
     Vm(&'a Vm, &'a Network),
     /// All that a declaration changes, and the networks as they will be.
     Whole(&'a Differences, &'a BTreeMap<Name, Network>),
@@ -39,8 +39,6 @@ pub enum Happening<'a> {
     NodeRemoved(&'a Name),
     /// From a node that has said hello. Every feature is shown it.
     Message(&'a Name, &'a FeatureMessage),
-    /// A declaration has been checked, and its networks and VMs are changed next.
-    Declared(&'a Differences),
     /// It has been added, changed or removed.
     NetworkChanged(&'a Name),
     /// A VM with these settings has come into its network, or has left that. A change is both.
@@ -76,21 +74,6 @@ pub trait Feature: Sync {
 
     fn check(&self, _fleet: &Fleet, _proposal: &Proposal<'_>) -> Result<(), Error> {
         Ok(())
-    }
-
-    /// Adds how its own part of a declaration differs from what is.
-    fn compare(
-        &self,
-        _fleet: &Fleet,
-        _declaration: &mut Declaration,
-        _differences: &mut Differences,
-    ) -> Result<(), Error> {
-        Ok(())
-    }
-
-    /// Whether the connected nodes have acknowledged what it has told them up to this revision.
-    fn is_in_force(&self, _fleet: &Fleet, _revision: Revision) -> bool {
-        true
     }
 
     fn notice(&self, fleet: &mut Fleet, happening: &Happening<'_>);

@@ -128,13 +128,6 @@ impl Shell {
         }
     }
 
-    /// Waits until the connected nodes have put in force what features have told them so far.
-    pub async fn await_nodes(&self) -> Result<(), Error> {
-        let (revision, features) = (self.read(|fleet| Ok(fleet.revision))?, self.settings.features);
-        self.until(|fleet| features.iter().all(|it| it.is_in_force(fleet, revision)).then_some(()))
-            .await
-    }
-
     /// Runs the fleet from `store`, until that fails.
     pub(crate) async fn lead(&self, mut store: impl Store) -> anyhow::Result<Infallible> {
         let settings = &self.settings;

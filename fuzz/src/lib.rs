@@ -7,8 +7,6 @@ mod api;
 mod bgp_fuzz;
 mod configuration;
 mod descriptors;
-#[path = "../../features/firewall/fuzz.rs"]
-mod firewall_fuzz;
 #[path = "../../features/lisp/fuzz.rs"]
 mod lisp_fuzz;
 #[path = "../../features/lisp/fuzz_tunnels.rs"]
@@ -37,7 +35,6 @@ pub const ALL: &[Target] = &[
     lisp_tunnels_fuzz::TARGET,
     switch_fuzz::TARGET,
     router_fuzz::TARGET,
-    firewall_fuzz::TARGET,
 ];
 
 const CONTROLLER: segue_controller::Features = &[
@@ -45,7 +42,6 @@ const CONTROLLER: segue_controller::Features = &[
     &segue_router::Controller,
     &segue_bgp::Controller,
     &segue_lisp::Controller,
-    &segue_firewall::Controller,
 ];
 
 /// Takes one input, and says whether that was accepted.

@@ -50,13 +50,8 @@ pub fn run(
             directory.display()
         )
     })?;
-    for path in fs::read_dir(directory)?.flatten().map(|entry| entry.path()) {
-        let nic = path.file_stem().and_then(|stem| stem.to_str()?.parse::<Name>().ok());
-        if nic.is_some_and(|nic| nic.is_nic_of(vm))
-            && path.extension().is_some_and(|it| it == "sock" || it == "qmp")
-        {
-            remove_if_dead(&path);
-        }
+    for extension in ["sock", "qmp"] {
+        remove_if_dead(&directory.join(format!("{vm}.{extension}")));
     }
 
     let (user, group) = (Uid::from_raw(user), Gid::from_raw(vm_user::GROUP));

@@ -30,7 +30,6 @@ impl Role for Host {
         Listed::of::<segue_switch::Clones>(),
         Listed::of::<segue_router::RouterService>(),
         Listed::of::<segue_lisp::Arrivals>(),
-        Listed::of::<segue_firewall::SecurityGroups>(),
     ];
 
     fn load(

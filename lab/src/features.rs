@@ -2,13 +2,8 @@
 
 use crate::{Guest, Lab, bench::Case, scenarios::Scenario};
 
-pub const ALL: &[Feature] = &[
-    crate::bgp::FEATURE,
-    crate::lisp::FEATURE,
-    crate::switch::FEATURE,
-    crate::router::FEATURE,
-    crate::firewall::FEATURE,
-];
+pub const ALL: &[Feature] =
+    &[crate::bgp::FEATURE, crate::lisp::FEATURE, crate::switch::FEATURE, crate::router::FEATURE];
 
 type Progress<'a> = &'a dyn Fn(&str);
 

@@ -32,8 +32,6 @@ pub mod traffic;
 
 #[path = "../../features/bgp/lab/mod.rs"]
 pub mod bgp;
-#[path = "../../features/firewall/lab/mod.rs"]
-pub mod firewall;
 #[path = "../../features/lisp/lab/mod.rs"]
 mod lisp;
 #[path = "../../features/router/lab/mod.rs"]

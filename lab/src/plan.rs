@@ -73,8 +73,6 @@ pub struct Options {
     pub private_memory: bool,
     /// For hot-plugged memory, in each guest.
     pub dimm_slots: u16,
-    /// For further NICs, in each guest.
-    pub nic_slots: u16,
     /// Of the guests and the outside.
     pub mtu: u16,
     /// From each node to the fabric.
@@ -110,7 +108,6 @@ impl Default for Options {
             nic: Vec::new(),
             private_memory: false,
             dimm_slots: 2,
-            nic_slots: 0,
             mtu: MTU,
             link: Link::default(),
             first_backported_host: None,

@@ -60,13 +60,8 @@ pub trait Node<S: State>: Send + 'static {
         Vec::new()
     }
 
-    /// What a trace should say of a packet of the last vector, beyond its edge or its drop.
-    fn remark(&mut self, _packet: &Packet<S::Meta>) -> Option<String> {
-        None
-    }
-
     /// Called before and after each vector.
-    fn begin(&mut self, _packets: &[Packet<S::Meta>], _state: &mut S) {}
+    fn begin(&mut self, _state: &mut S) {}
     fn end(&mut self, _state: &mut S) {}
 
     /// Called before the first packet of each vector, to start loading what they will need.

@@ -15,9 +15,6 @@ pub enum Outcome {
 
 pub trait Observer<M>: Send {
     fn see(&mut self, packet: &mut Packet<M>, node: &'static str, outcome: Outcome);
-
-    /// What the node says of the packet that is seen next.
-    fn remark(&mut self, _text: &str) {}
 }
 
 /// Each has a name, by which it is taken away again.
@@ -41,10 +38,6 @@ impl<M> Observers<M> {
     #[inline]
     pub(super) fn is_empty(&self) -> bool {
         self.0.is_empty()
-    }
-
-    pub(super) fn remark(&mut self, text: &str) {
-        self.0.iter_mut().for_each(|(_, observer)| observer.remark(text));
     }
 
     #[cold]

@@ -116,7 +116,7 @@ impl<S: State, N: Node<S>> Stage<S> for Wired<N> {
         if !N::HEADERS_ONLY && state.has_incomplete() {
             packets.iter_mut().for_each(|packet| state.complete(packet));
         }
-        self.node.begin(packets, state);
+        self.node.begin(state);
         self.node.prefetch(packets, state);
         let mut outcomes = [0; VECTOR_SIZE];
         let outcomes = &mut outcomes[..packets.len()];
@@ -142,9 +142,6 @@ impl<S: State, N: Node<S>> Stage<S> for Wired<N> {
                     None if self.targets[usize::from(outcome)] == POOL => Outcome::Left,
                     None => Outcome::Took(N::Next::NAMES[usize::from(outcome)]),
                 };
-                if let Some(remark) = self.node.remark(packet) {
-                    observers.remark(&remark);
-                }
                 observers.show(packet, N::NAME, outcome);
             }
         }

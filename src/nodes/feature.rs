@@ -9,21 +9,11 @@ use crate::{
 /// A [`Node`] that is also given its feature's state. Add it as [`WithState::new`] makes it.
 pub trait FeatureNode: Send + 'static {
     const NAME: &'static str;
-    /// As in [`Node`].
-    const HEADERS_ONLY: bool = false;
     type Feature: Feature + Default;
     type Next: Edge;
 
     /// The edge that a whole vector takes unseen, while the feature is not configured.
     fn bypass(_own: &Self::Feature) -> Option<Self::Next> {
-        None
-    }
-
-    /// Called before the first packet of each vector.
-    fn prepare(&mut self, _packets: &[Packet], _own: &mut Self::Feature, _state: &WorkerState) {}
-
-    /// As in [`Node`].
-    fn remark(&mut self, _packet: &Packet) -> Option<String> {
         None
     }
 
@@ -49,7 +39,6 @@ impl<N: FeatureNode> WithState<N> {
 
 impl<N: FeatureNode> Node<WorkerState> for WithState<N> {
     const NAME: &'static str = N::NAME;
-    const HEADERS_ONLY: bool = N::HEADERS_ONLY;
     type Next = N::Next;
 
     #[inline]
@@ -58,13 +47,8 @@ impl<N: FeatureNode> Node<WorkerState> for WithState<N> {
     }
 
     #[inline]
-    fn begin(&mut self, packets: &[Packet], state: &mut WorkerState) {
-        let own = self.own.insert(state.features.take());
-        self.node.prepare(packets, own, state);
-    }
-
-    fn remark(&mut self, packet: &Packet) -> Option<String> {
-        self.node.remark(packet)
+    fn begin(&mut self, state: &mut WorkerState) {
+        self.own = Some(state.features.take());
     }
 
     #[inline]

@@ -86,8 +86,6 @@ pub struct Pipeline {
     pub locate: Target,
     pub steer: Target,
     pub lookup: Target,
-    /// Passes a packet to the worker that its notes name.
-    pub handoff: Target,
     /// By [`Point`].
     chains: [Chain; 5],
     features: Features,
@@ -122,8 +120,8 @@ impl Pipeline {
         let port_frame = Chain::new(&mut graph);
         let outside_tunnel = Chain::new(&mut graph);
         let ingress_filter = graph.add(IngressFilter);
-        let resume = graph.add(handoff::Resume);
         let ingress = Chain::new(&mut graph);
+        let resume = graph.add(handoff::Resume);
         let local_sid = graph.add(LocalSid);
         let marker_barrier = graph.add(MarkerBarrier);
         let fwp = graph.add(Fwp);
@@ -182,7 +180,6 @@ impl Pipeline {
             Resume::Locate => locate.input,
             Resume::MarkerReturn => marker_return.input,
             Resume::PortOutput => port_output.input,
-            Resume::Ingress => ingress.end.input(),
         });
         graph.wire(local_sid, |next| match next {
             local_sid::Next::Fw => fw.input,
@@ -265,7 +262,6 @@ impl Pipeline {
             locate: locate.input,
             steer: steer.input,
             lookup: lookup.input,
-            handoff: handoff.input,
             chains: [port_frame, outside_tunnel, ingress, lookup_miss, port_egress],
             features: Features::default(),
             link_local,

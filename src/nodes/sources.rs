@@ -67,13 +67,7 @@ impl Source<WorkerState> for PortQueues {
     fn poll(&mut self, batch: &mut Batch<'_>, state: &mut WorkerState) {
         if state.ports.has_backlog() && !state.halted {
             let relay_room = state.uplinks.room(Side::Fabric, state.millis).unwrap_or(0);
-            state.ports.drain(
-                batch,
-                relay_room,
-                &mut state.locations,
-                &mut state.features,
-                (state.now, state.millis),
-            );
+            state.ports.drain(batch, relay_room, &mut state.locations, state.millis);
         }
     }
 }

@@ -3,7 +3,6 @@
 use std::{
     any::{Any, TypeId},
     io,
-    time::Instant,
 };
 
 use segue_api::{
@@ -12,14 +11,7 @@ use segue_api::{
     sites::Crossing,
 };
 
-use crate::{graph::DropReason, handover::Sealed, srv6::Millis};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Admission {
-    Pass,
-    /// The feature has put the packet in a queue of its own.
-    Kept,
-}
+use crate::{handover::Sealed, srv6::Millis};
 
 /// A feature's state on one worker. Through this trait its queues are counted, woken and handed over,
 /// so the core lists none of them.
@@ -57,17 +49,6 @@ pub trait Feature: Any + Send {
     /// False while the Ethernet ports of `network` are to be left unread.
     fn takes_frames(&self, _network: NetworkId) -> bool {
         true
-    }
-
-    /// Decides on a packet that is about to leave the queue of a port with a [`Filter`](super::Filter), unless that is
-    /// another feature's.
-    fn admit(
-        &mut self,
-        _filter: u32,
-        _packet: &[u8],
-        _now: Instant,
-    ) -> Option<Result<Admission, DropReason>> {
-        None
     }
 
     /// A gateway's location for `prefix` changes in this same step, with no packet in between.
@@ -119,18 +100,6 @@ impl Features {
                 self.0.len() - 1
             });
         &mut self.0[index].1
-    }
-
-    /// A packet that no feature decides on is dropped.
-    pub(super) fn admit(
-        &mut self,
-        filter: u32,
-        packet: &[u8],
-        now: Instant,
-    ) -> Result<Admission, DropReason> {
-        self.iter_mut()
-            .find_map(|it| it.admit(filter, packet, now))
-            .unwrap_or(Err(DropReason::IMPOSSIBLE_EDGE))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &dyn Feature> {

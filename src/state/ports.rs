@@ -3,7 +3,6 @@
 //! A port is in `polled` exactly while its `polled` time is set; otherwise its guest has been
 //! asked to kick. A port is in `backlog` exactly while its queue is not empty.
 
-mod filters;
 mod recalls;
 mod upgrade;
 
@@ -14,7 +13,6 @@ use std::{
 
 use segue_api::{Name, Network, Vm, report::PortReport};
 
-pub use self::filters::Filter;
 use super::{
     Batch, Features, Locations, Meta, Origin, Packet, Port, PortId, WorkerGroup, WorkerId,
 };
@@ -78,7 +76,6 @@ pub struct Ports {
     workers: usize,
     slots: Vec<Option<Port>>,
     ids: HashMap<Name, PortId>,
-    filters: HashMap<Name, Filter>,
     polled: VecDeque<PortId>,
     backlog: VecDeque<PortId>,
     /// Ports that have delivered packets which their guest cannot see yet.
@@ -107,7 +104,6 @@ impl Ports {
             me: workers.me,
             workers: workers.size(),
             ids: HashMap::new(),
-            filters: HashMap::new(),
             told: 0,
             receive_offloads: false,
             slots: Vec::new(),
@@ -128,7 +124,6 @@ impl Ports {
         self.slots.get(usize::from(id.0))?.as_ref()
     }
 
-    #[inline]
     pub fn get_mut(&mut self, id: PortId) -> Option<&mut Port> {
         slot(&mut self.slots, id)
     }
@@ -161,7 +156,6 @@ impl Ports {
         self.slots.resize_with(self.slots.len().max(index + 1), || None);
         let port = self.slots[index].get_or_insert_with(|| Port::new(vm, self.limits.packets));
         port.become_of(vm, network);
-        port.set_filter(self.filters.get(&vm.name).copied());
         self.ids.insert(vm.name.clone(), id);
     }
 
@@ -351,12 +345,8 @@ impl Ports {
         let (&Meta { port: id, offload, origin, sender, .. }, limits) =
             (packet.meta(), self.limits);
         let outcome = self.feed(id, |port, memory| {
-            let sent = software_offload
-                .finish(packet, 0, offload, |piece| port.send(piece, millis, &limits, memory));
-            if port.is_admitting {
-                port.admitted = port.queue.len();
-            }
-            sent
+            software_offload
+                .finish(packet, 0, offload, |piece| port.send(piece, millis, &limits, memory))
         });
         if origin == Origin::Guest
             && self.get(id).is_some_and(|port| port.device.link_up() && !port.queue.is_empty())
@@ -413,8 +403,7 @@ impl Ports {
         batch: &mut Batch<'_>,
         mut relay_room: usize,
         locations: &mut Locations,
-        features: &mut Features,
-        (instant, now): (Instant, Millis),
+        now: Millis,
     ) {
         for _ in 0..self.backlog.len() {
             if batch.room() == 0 {
@@ -427,8 +416,7 @@ impl Ports {
             if restored > 0 && port.copies.recall.is_open() && !self.recalling.contains(&id) {
                 self.recalling.push(id);
             }
-            let admit = |filter, packet: &[u8]| features.admit(filter, packet, instant);
-            port.drain(batch, &mut relay_room, &self.limits, now, &mut self.memory, admit);
+            port.drain(batch, &mut relay_room, &self.limits, now, &mut self.memory);
             if !port.queue.is_empty() {
                 self.backlog.push_back(id);
             } else if port.closing {

@@ -58,14 +58,6 @@ impl PortStates {
         self.board().reports.get(vm).map_or(PortState::Absent, |report| report.state)
     }
 
-    /// Whether the rings of any of a VM's NICs run.
-    pub fn is_any_running(&self, vm: &Name) -> bool {
-        self.board()
-            .reports
-            .values()
-            .any(|it| it.state == PortState::Running && it.vm.is_nic_of(vm))
-    }
-
     pub fn present(&self) -> Vec<PortReport> {
         self.board()
             .reports

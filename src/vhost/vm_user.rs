@@ -70,7 +70,7 @@ pub fn open_directory(directory: &Path) -> io::Result<()> {
     permit(directory, (0x08, GROUP, 0o3))
 }
 
-/// Listens at `path`, which is `VM.sock` or `VM@NIC.sock`, for that VM's user. The socket takes the place of the old
+/// Listens at `path`, which is `VM.sock`, for that VM's user. The socket takes the place of the old
 /// file in one step and outlives the daemon, so another VM's QEMU never finds the name free.
 pub fn listen(directory: &Path, vm: &Name, path: &Path) -> io::Result<UnixListener> {
     if let Ok(old) = check(path) {
@@ -88,7 +88,7 @@ pub fn listen(directory: &Path, vm: &Name, path: &Path) -> io::Result<UnixListen
     })?;
     fs::set_permissions(&draft, fs::Permissions::from_mode(0o660))?;
     listener.set_nonblocking(true)?;
-    if let Err(error) = of(directory, &vm.vm()).and_then(|user| permit(&draft, (0x02, user, 0o6))) {
+    if let Err(error) = of(directory, vm).and_then(|user| permit(&draft, (0x02, user, 0o6))) {
         tracing::warn!(%vm, "a QEMU from `segue launch` cannot use its socket: {error}");
     }
     fs::rename(&draft, path).map(|()| listener)
@@ -134,9 +134,8 @@ pub fn check(path: &Path) -> io::Result<Checked> {
         return Ok(Checked { path: path.to_owned(), _file: file });
     }
     let owner = fs::read_link(path.with_file_name(format!(".segue/users/{}", found.st_uid))).ok();
-    let vm = path.file_stem().and_then(|stem| stem.to_str()?.split('@').next());
-    let is_anothers =
-        (GROUP..=GROUP + COUNT).contains(&found.st_uid) && owner.as_deref() != vm.map(Path::new);
+    let is_anothers = (GROUP..=GROUP + COUNT).contains(&found.st_uid)
+        && owner.as_deref().map(Path::as_os_str) != path.file_stem();
     if FileType::from_raw_mode(found.st_mode) == FileType::Socket && !is_anothers {
         return Ok(Checked {
             path: format!("/proc/self/fd/{}", file.as_raw_fd()).into(),

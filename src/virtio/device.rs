@@ -79,8 +79,6 @@ pub struct Device {
     fault: Option<Fault>,
     /// The VM is elsewhere, so this copy of it gets no traffic and is not read.
     muted: bool,
-    /// The same, because something that belongs to the VM has yet to arrive.
-    gated: bool,
     /// The rings that may be used; derived from the rest by `refresh`. While the link is down there
     /// is no receiving one.
     receiving: Vec<usize>,
@@ -138,16 +136,6 @@ impl Device {
     pub fn set_muted(&mut self, muted: bool) {
         self.muted = muted;
         self.refresh();
-    }
-
-    pub(crate) fn set_gated(&mut self, gated: bool) {
-        self.gated = gated;
-        self.refresh();
-    }
-
-    /// Whether any of its rings on this worker has been started, and not stopped since.
-    pub fn has_rings(&self) -> bool {
-        self.queues.iter().any(|queue| queue.kick.is_some())
     }
 
     /// The index of each running ring, and that of its next buffer.
@@ -340,8 +328,7 @@ impl Device {
 impl Device {
     pub(crate) fn refresh(&mut self) {
         let logged = self.log.as_ref().is_some_and(|log| log.covers(self.memory.end()));
-        let writable =
-            self.fault.is_none() && !self.muted && !self.gated && (logged || !self.logging);
+        let writable = self.fault.is_none() && !self.muted && (logged || !self.logging);
         let features = self.features;
         let rings =
             self.queues.iter().enumerate().take(if features.multiqueue() { usize::MAX } else { 2 });

@@ -7,8 +7,6 @@ mod calls;
 #[path = "../../features/switch/testkit/clones.rs"]
 pub mod clones;
 mod driver;
-#[path = "../../features/firewall/testkit/firewall.rs"]
-pub mod firewall;
 #[path = "../../features/router/testkit/fpm.rs"]
 pub mod fpm;
 mod front_end;

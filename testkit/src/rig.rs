@@ -335,12 +335,8 @@ impl<W: Wire + Clone + Default + 'static> HostRig<W> {
 
     /// Gives the host a feature's service. Its nodes are there in any case.
     pub fn start<S: Service<Settings = ()>>(&self) {
-        self.start_with::<S>(());
-    }
-
-    pub fn start_with<S: Service<Settings: Send>>(&self, settings: S::Settings) {
         self.control(|services, context| {
-            let mut service = S::start(context, settings).unwrap();
+            let mut service = S::start(context, ()).unwrap();
             service.enter(Stage::Run).unwrap();
             services.add(service);
         });

@@ -30,9 +30,6 @@ fn the_core_names_no_feature() {
         "pseudowire",
         "segue_switch",
         "segue_router",
-        "segue_firewall",
-        "firewall",
-        "conntrack",
     ];
     for (path, text) in sources(&["src", "controller/src"]) {
         // A sample of a stored record has whatever keys the format has.

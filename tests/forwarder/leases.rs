@@ -208,24 +208,3 @@ fn no_damage_to_a_request_panics_or_gets_an_answer_larger_than_the_smallest_mtu(
     let report = host.settle();
     assert!(report.drops("bad-dhcp") > 1000 && report.totals.sent > 1000, "{:?}", report.totals);
 }
-
-#[test]
-fn a_further_nic_leads_to_the_subnets_of_its_addresses_and_offers_no_default_route() {
-    let vm = Vm { name: "vm1@storage".parse().unwrap(), ..vm(1) };
-    let mut host = HostRig::new(1);
-    let mut guest = host.boot_as(Placement { vm, ..placement(1, running(1)) });
-    guest.send(&dhcp(1, Ipv4Addr::UNSPECIFIED, &[]));
-    let routes = [121, 17, 32, 169, 254, 0, 1, 0, 0, 0, 0, 24, 10, 0, 0, 169, 254, 0, 1];
-    assert_has(&guest.receive(), &[&[1, 4, 255, 255, 255, 255], &routes]);
-    guest.send(&icmp(LINK_LOCAL, "ff02::2".parse().unwrap(), Icmpv6Type::RouterSolicitation, &[]));
-    let (packet, lifetime) = (guest.receive(), &9000u32.to_be_bytes());
-    assert_eq!(packet[46..48], [0, 0], "the router's lifetime");
-    assert_has(&packet, &[&[3, 4, 64, 0x80], lifetime, lifetime, &[0; 4], &ip(0).octets()]);
-
-    let _first = host.boot_as(Placement {
-        vm: Vm { name: "vm1".parse().unwrap(), ..segue_testkit::vm(2) },
-        ..placement(1, running(1))
-    });
-    guest.send(&dhcp(1, Ipv4Addr::UNSPECIFIED, &[]));
-    assert_has(&guest.receive(), &[&[121, 9], &routes[2..11]]);
-}

@@ -30,7 +30,7 @@ fn format_2_is_read() {
     reads::<Vec<QueueSnapshot>>(
         r#"[{"queues":[["a",{"front":1,"start":2,"records":0,"now":3}]],"rest":{
         "ports":[["a",{"rings":[[1,7]],"counts":[1,2,3,4],"rates":[5,6],"holds":true,"has_relayed":false,
-          "passed":1,"grown": 2, "admitted": 0,"copies":{"verdict":"Open","evicted":3,"recall":true,"are_at_source":false,"recalled":0}}]],
+          "passed":1,"grown":2,"copies":{"verdict":"Open","evicted":3,"recall":true,"are_at_source":false,"recalled":0}}]],
         "waiting":[[{"uplink":0,"ip":"fe80::1"},1,{"front":0,"start":0,"records":1,"now":3}]],
         "features":[["a",{"json":2,"files":[],"blobs":[3]}]],
         "in_flight":[[2048]]}}]"#,

@@ -23,16 +23,10 @@ struct Tracer {
     left: Arc<AtomicU32>,
     /// The packet's number, its step, and whether that is its last. The count bounds this queue.
     steps: mpsc::UnboundedSender<(u16, Step, bool)>,
-    remark: Option<String>,
 }
 
 impl Observer<Meta> for Tracer {
-    fn remark(&mut self, text: &str) {
-        self.remark = Some(text.into());
-    }
-
     fn see(&mut self, packet: &mut Packet, node: &'static str, outcome: Outcome) {
-        let remark = self.remark.take();
         let is_passing = BETWEEN_WORKERS.contains(&node);
         if packet.meta().trace == 0
             && matches!(outcome, Outcome::Entered | Outcome::Dropped(_))
@@ -53,14 +47,8 @@ impl Observer<Meta> for Tracer {
             Outcome::Dropped(reason) => (None, Some(reason.name().to_owned())),
         };
         let described = Headers::of(packet, packet.meta().framed).to_string();
-        let step = Step {
-            worker: self.worker.0.into(),
-            node: node.into(),
-            edge,
-            drop,
-            remark,
-            packet: described,
-        };
+        let step =
+            Step { worker: self.worker.0.into(), node: node.into(), edge, drop, packet: described };
         let is_last = matches!(outcome, Outcome::Left | Outcome::Dropped(_));
         let _ = self.steps.send((packet.meta().trace, step, is_last));
     }
@@ -80,7 +68,6 @@ pub fn start(
         matcher: matcher.clone(),
         left: left.clone(),
         steps: steps.clone(),
-        remark: None,
     });
     // Only now, for a packet may be handed to any worker.
     left.store(count, Relaxed);

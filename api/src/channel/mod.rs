@@ -19,8 +19,8 @@ pub use self::{
     replica::{Change, Replica, StaleSnapshot},
 };
 use crate::{
-    GuestAddr, Invitation, Location, Locator, MoveId, Name, Network, NetworkId, NetworkPrefix,
-    Packets, Prefix, Vm, sites::Crossing,
+    GuestAddr, Location, Locator, MoveId, Name, Network, NetworkId, NetworkPrefix, Packets, Prefix,
+    Vm, sites::Crossing,
 };
 
 /// The value of the `Upgrade` header; it carries the protocol's version.
@@ -67,7 +67,6 @@ impl Tag {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Placement {
-    /// There is a placement for each of a VM's NICs, all with one location and revision.
     pub vm: Vm,
     pub network: NetworkId,
     pub location: Location<Locator>,
@@ -182,11 +181,6 @@ pub enum Order {
     Count {
         id: MoveId,
     },
-    /// To the source of a move: the destination waits there for what belongs to this NIC.
-    Invite {
-        nic: Name,
-        invitation: Invitation,
-    },
     Qemu(QemuOrder),
 }
 
@@ -230,9 +224,6 @@ pub struct Hello {
     /// It has been started since it was last in step, and so has lost whatever it held.
     #[serde(default)]
     pub is_fresh: bool,
-    /// It knows further NICs, security groups and invitations.
-    #[serde(default)]
-    pub has_0_2: bool,
     /// The addresses whose locations it has, and wants to keep.
     pub following: Vec<GuestAddr>,
     #[serde(flatten)]
@@ -267,12 +258,6 @@ pub enum ToController {
         vm: Name,
         rate: u32,
     },
-    /// From the destination of a move, for its source.
-    Invite {
-        nic: Name,
-        id: MoveId,
-        invitation: Invitation,
-    },
     Counted {
         vm: Name,
         id: MoveId,
@@ -288,5 +273,5 @@ pub enum ToController {
 }
 
 open_enum!(
-    ToController: "heartbeat" | "hello" | "resend" | "placed" | "port" | "probed" | "follow" | "rate" | "invite" | "counted" | "qemu"
+    ToController: "heartbeat" | "hello" | "resend" | "placed" | "port" | "probed" | "follow" | "rate" | "counted" | "qemu"
 );

@@ -16,7 +16,6 @@ use crate::{Name, NetworkId, NetworkPrefix, Prefix};
 
 /// What a forwarder has to put in force.
 #[derive(Debug, PartialEq, Eq)]
-#[expect(clippy::large_enum_variant, reason = "nearly all are placements")]
 pub enum Change {
     Place(Placement),
     /// Its VM no longer has it.

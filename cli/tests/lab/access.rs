@@ -172,7 +172,7 @@ fn the_openapi_description_is_whole_and_each_of_its_operations_is_served() {
     for reference in references(&description) {
         assert!(description.pointer(&reference[1..]).is_some(), "{reference} is not described");
     }
-    assert_eq!(description["paths"].as_object().unwrap().len(), 26);
+    assert_eq!(description["paths"].as_object().unwrap().len(), 24);
     for (method, path) in operations(&description) {
         let (status, body) = curl(&lab, Some(&admin), &path, &["-X", &method]);
         let answer: Value = serde_json::from_str(&body)

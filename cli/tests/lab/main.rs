@@ -33,12 +33,8 @@ mod xsk;
 
 #[path = "../../../features/bgp/lab/tests/bgp.rs"]
 mod bgp;
-#[path = "../../../features/firewall/lab/tests/conntrack.rs"]
-mod conntrack;
 #[path = "../../../features/bgp/lab/tests/grafts.rs"]
 mod grafts;
-#[path = "../../../features/firewall/lab/tests/groups.rs"]
-mod groups;
 #[path = "../../../features/router/lab/tests/routers.rs"]
 mod routers;
 #[path = "../../../features/lisp/lab/tests/sites.rs"]

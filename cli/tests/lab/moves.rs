@@ -33,12 +33,6 @@ mod ci {
     use super::*;
 
     #[test]
-    fn three_nics_move_as_one_without_loss_though_they_come_and_go() {
-        let (is_kept, outcome) = run("nics --moves 2");
-        assert!(is_kept && outcome["flows"].as_array().unwrap().len() == 6, "{outcome:#}");
-    }
-
-    #[test]
     fn virsh_migrates_without_loss_and_without_a_hook() {
         run_with_control("libvirt --backports", true);
     }
@@ -164,11 +158,6 @@ mod ci {
 
 mod soak {
     use super::*;
-
-    #[test]
-    fn three_nics_move_without_loss_and_their_control_loses_packets() {
-        run_with_control("nics", true);
-    }
 
     #[test]
     fn debian_12s_own_libvirt_migrates_without_loss() {

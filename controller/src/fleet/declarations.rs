@@ -8,16 +8,15 @@ use std::{
 
 use segue_api::{
     Declaration, Difference, Differences, Event, Name, Network, NetworkId, NetworkPrefix, Prefix,
-    Role, Vm, channel::ToForwarder, is_port_address, is_routable,
+    Vm, channel::ToForwarder, is_port_address, is_routable,
 };
 
-use super::{Error, Fleet, Key, Reservation, nics::by_nic, owners::Owners};
+use super::{Error, Fleet, Key, Reservation, owners::Owners};
 use crate::{Features, Happening, Proposal};
 
 const MAX_VMS: usize = 1_000_000;
 const MAX_NETWORKS: usize = 4096;
 const MAX_NAME_SERVERS: usize = 6;
-const ONLY_FIRST: &str = "only a VM's first NIC can be in a switched network";
 
 type Networks = BTreeMap<Name, Network>;
 
@@ -30,13 +29,9 @@ impl Fleet {
         vm.network_prefixes(self.networks[&vm.network].id).collect()
     }
 
-    pub fn apply(&mut self, mut declaration: Declaration) -> Result<Differences, Error> {
-        check_sizes(&declaration.networks, &declaration.vms)?;
-        let mut of_features = Differences::default();
-        self.features
-            .iter()
-            .try_for_each(|it| it.compare(self, &mut declaration, &mut of_features))?;
-        let Declaration { networks, vms, prune, dry_run, force, .. } = declaration;
+    pub fn apply(&mut self, declaration: Declaration) -> Result<Differences, Error> {
+        let Declaration { networks, vms, prune, dry_run, force } = declaration;
+        check_sizes(&networks, &vms)?;
         networks.iter().try_for_each(|network| self.propose(&Proposal::Network(network)))?;
         let (mut gone_networks, mut gone_vms) = (Vec::new(), Vec::new());
         if prune {
@@ -63,16 +58,16 @@ impl Fleet {
         let mut differences = Differences {
             networks: compare("network", networks, |it| &it.name, |name| self.networks.get(name))?,
             vms: compare("VM", vms, |vm| &vm.name, |name| Some(&self.vms.get(name)?.stored.vm))?,
-            ..of_features
+            cut_off: Vec::new(),
         };
         differences.networks.extend(gone_networks);
         differences.vms.extend(gone_vms);
         self.check(&differences)?;
-        let nics = || differences.vms.iter().flat_map(by_nic);
-        let cut_off = nics().filter(|it| cuts_off(it) && self.may_use(&it.name));
-        differences.cut_off = cut_off.map(|it| it.name).collect();
+        let cut_off =
+            differences.vms.iter().filter(|it| cuts_off(it) && self.may_be_running(&it.name));
+        differences.cut_off = cut_off.map(|it| it.name.clone()).collect();
         if !force {
-            nics().try_for_each(|nic| self.check_reach(&nic))?;
+            differences.vms.iter().try_for_each(|vm| self.check_reach(vm))?;
         }
         if let Some(name) = differences.cut_off.first().filter(|_| !force && !dry_run) {
             return Err(Error::Conflict(format!(
@@ -89,13 +84,11 @@ impl Fleet {
     pub fn remove_network(&mut self, name: &Name) -> Result<Network, Error> {
         let missing = || Error::NotFound(format!("there is no network called {name}"));
         let network = self.networks.get(name).ok_or_else(missing)?.clone();
-        self.enact(&Differences { networks: vec![removal(name, &network)], ..Default::default() })
-            .map(|()| network)
-    }
-
-    /// Checks and makes changes that cut no guest off.
-    pub fn enact(&mut self, differences: &Differences) -> Result<(), Error> {
-        self.check(differences).map(|()| self.carry_out(differences))
+        let differences =
+            Differences { networks: vec![removal(name, &network)], ..Default::default() };
+        self.check(&differences)?;
+        self.carry_out(&differences);
+        Ok(network)
     }
 
     fn check(&self, differences: &Differences) -> Result<(), Error> {
@@ -106,28 +99,15 @@ impl Fleet {
             changed = self.check_networks(differences)?;
             &changed
         };
-        let removed = differences.vms.iter().filter(|difference| difference.new.is_none()).count();
+        let leaving = differences.vms.iter().filter(|difference| difference.new.is_none());
+        let leaving: BTreeSet<_> = leaving.map(|difference| &difference.name).collect();
         let added = differences.vms.iter().filter(|difference| difference.old.is_none()).count();
-        if self.vms.len() + added - removed > MAX_VMS {
+        if self.vms.len() + added - leaving.len() > MAX_VMS {
             return Err(Error::Conflict(format!("the limit is {MAX_VMS} VMs")));
         }
 
-        let nics = differences.vms.iter().flat_map(by_nic);
-        let leaving: BTreeSet<_> =
-            nics.clone().filter(|it| it.new.is_none()).map(|it| it.name).collect();
-        for vm in
-            differences.vms.iter().filter_map(|it| it.new.as_ref()).filter(|vm| vm.needs_0_2())
-        {
-            let mut unfit = self
-                .members
-                .keys()
-                .filter(|node| !vm.nics.is_empty() || self.members[*node].node.role == Role::Host);
-            unfit.try_for_each(|node| self.require_fit(vm, node))?;
-        }
-
         let mut claimed = Owners::default();
-        for Difference { name, old, new } in nics {
-            let (name, old, new) = (&name, &old, &new);
+        for Difference { name, old, new } in &differences.vms {
             let conflict = |why| Err(Error::Conflict(format!("VM {name}: {why}")));
             super::driver::require_rest(self.vms.get(name).and_then(|vm| vm.record()))?;
             let mut sides = old.as_deref().into_iter().chain(new);
@@ -137,25 +117,18 @@ impl Fleet {
                 return conflict(format!("{guest} is registered by `{command}`"));
             }
             let Some(vm) = new else { continue };
-            self.check_nic(vm).map_err(|why| Error::Invalid(format!("VM {name}: {why}")))?;
+            self.check_vm(vm).map_err(|why| Error::Invalid(format!("VM {name}: {why}")))?;
             let Some(network) = networks.get(&vm.network) else {
                 return conflict(format!("there is no network called {}", vm.network));
             };
-            if name.is_further_nic() && network.topology.is_some() {
-                return conflict(ONLY_FIRST.into());
-            }
             self.propose(&Proposal::Vm(vm, network))?;
             if vm.network_prefixes(network.id).next().is_none() {
                 return Err(Error::Invalid(format!("VM {name}: it needs an address")));
             }
             for network_prefix in vm.network_prefixes(network.id) {
-                // Forwarders hear of one NIC at a time, so an address is freed before it is taken.
+                // Forwarders hear of one VM at a time, so an address is freed before it is taken.
                 let mut held = self.owners.overlapping(network_prefix);
-                let is_freed = |owner: &Name| {
-                    leaving.contains(&owner.vm())
-                        || (leaving.contains(owner) && owner.vm() == name.vm())
-                };
-                let held = held.find(|(_, owner)| owner != name && !is_freed(owner));
+                let held = held.find(|(_, owner)| owner != name && !leaving.contains(owner));
                 match claimed.overlapping(network_prefix).next().or(held) {
                     Some((_, owner)) if vm.port.is_some() => {
                         return conflict(format!("{} already belongs to {owner}", vm.mac));
@@ -179,25 +152,23 @@ impl Fleet {
     }
 
     fn check_macs(&self, differences: &Differences, networks: &Networks) -> Result<(), Error> {
-        let changes =
-            differences.vms.iter().flat_map(by_nic).filter(|Difference { old, new, .. }| {
-                old.as_ref()
-                    .zip(new.as_ref())
-                    .is_none_or(|(old, new)| (&old.network, old.mac) != (&new.network, new.mac))
-            });
+        let changes = differences.vms.iter().filter(|Difference { old, new, .. }| {
+            old.as_ref()
+                .zip(new.as_ref())
+                .is_none_or(|(old, new)| (&old.network, old.mac) != (&new.network, new.mac))
+        });
         let (mut freed, mut taken) = (HashMap::<_, u32>::new(), HashMap::new());
-        for old in changes.clone().filter_map(|it| it.old) {
+        for old in changes.clone().filter_map(|it| it.old.as_ref()) {
             *freed.entry((self.networks[&old.network].id, old.mac)).or_default() += 1;
         }
-        for vm in changes.filter_map(|it| it.new) {
+        for vm in changes.filter_map(|it| it.new.as_ref()) {
             let key = (networks[&vm.network].id, vm.mac);
             let holder = || {
-                let mut all = self.vms.values().flat_map(|it| it.stored.vm.each_nic());
-                all.find(|it| (&it.network, it.mac) == (&vm.network, vm.mac))
-                    .map(|it| it.name.clone())
+                let mut all = self.vms.values().map(|it| &it.stored.vm);
+                all.find(|it| (&it.network, it.mac) == (&vm.network, vm.mac)).map(|it| &it.name)
             };
             let held = (self.macs.get(&key) > freed.get(&key)).then(holder).flatten();
-            if let Some(owner) = taken.insert(key, vm.name.clone()).or(held) {
+            if let Some(owner) = taken.insert(key, &vm.name).or(held) {
                 let Vm { name, mac, .. } = vm;
                 return Err(Error::Conflict(format!(
                     "VM {name}: {mac} already belongs to {owner}"
@@ -236,16 +207,13 @@ impl Fleet {
         });
         let used: BTreeSet<_> = networks.iter().map(|network| network.id.0).collect();
         let mut free = (1..).filter(|id| !used.contains(id)).map(NetworkId);
-        let named =
-            vms.iter().flat_map(|vm| vm.nics.values().map(|nic| &nic.network).chain([&vm.network]));
-        for name in named.filter(|name| !declared.contains(name)) {
+        for name in vms.iter().map(|vm| &vm.network).filter(|name| !declared.contains(name)) {
             fleet.networks.entry(name.clone()).or_insert_with(|| Network {
                 name: name.clone(),
                 id: free.next().unwrap_or_default(),
                 ..Network::default()
             });
         }
-        fleet.is_trial = true;
         fleet.apply(Declaration { dry_run: true, ..declaration }).map(drop)
     }
 
@@ -257,8 +225,6 @@ impl Fleet {
             return Err(Error::Conflict(format!("the limit is {MAX_NETWORKS} networks")));
         }
         let changing: BTreeSet<_> = differences.vms.iter().map(|vm| &vm.name).collect();
-        let staying =
-            || self.vms.values().map(|vm| &vm.stored.vm).filter(|vm| !changing.contains(&vm.name));
         for Difference { name, old, new } in &differences.networks {
             let invalid = |why: String| Err(Error::Invalid(format!("network {name}: {why}")));
             let is_default = *name == Network::default_name();
@@ -268,8 +234,9 @@ impl Fleet {
                 }
                 None if is_default => return invalid("it cannot be removed".into()),
                 None => {
+                    let mut vms = self.vms.values().map(|vm| &vm.stored.vm);
                     if let Some(vm) =
-                        staying().flat_map(Vm::each_nic).find(|nic| nic.network == *name)
+                        vms.find(|vm| vm.network == *name && !changing.contains(&vm.name))
                     {
                         return Err(Error::Conflict(format!(
                             "network {name}: {} is in it",
@@ -281,12 +248,6 @@ impl Fleet {
                     return invalid(
                         "the default network has id 0, and others need one from 1".into(),
                     );
-                }
-                Some(new)
-                    if new.topology.is_some()
-                        && staying().any(|vm| vm.nics.values().any(|nic| nic.network == *name)) =>
-                {
-                    return invalid(ONLY_FIRST.into());
                 }
                 Some(new) if old.as_ref().is_some_and(|old| old.id != new.id) => {
                     return invalid("its id cannot change; move its VMs to a new network".into());
@@ -304,10 +265,6 @@ impl Fleet {
     }
 
     pub fn check_vm(&self, vm: &Vm) -> Result<(), String> {
-        check_names(vm).and_then(|()| self.check_nic(vm))
-    }
-
-    fn check_nic(&self, vm: &Vm) -> Result<(), String> {
         if vm.addresses.len() > Vm::MAX_ADDRESSES {
             return Err(format!("the limit is {} further addresses", Vm::MAX_ADDRESSES));
         }
@@ -330,8 +287,7 @@ impl Fleet {
     }
 
     /// No VM is ever in a network that does not exist.
-    fn carry_out(&mut self, differences @ Differences { networks, vms, .. }: &Differences) {
-        self.announce(&Happening::Declared(differences));
+    fn carry_out(&mut self, Differences { networks, vms, .. }: &Differences) {
         networks.iter().filter(|it| it.new.is_some()).for_each(|it| self.change_network(it));
         if !networks.is_empty() {
             let mut all = self.networks.clone();
@@ -384,23 +340,8 @@ fn cuts_off(Difference { old, new, .. }: &Difference<Vm>) -> bool {
         || !first.map(segue_api::mapped).all(is_kept)
 }
 
-pub fn removal<T: Clone>(name: &Name, old: &T) -> Difference<T> {
+fn removal<T: Clone>(name: &Name, old: &T) -> Difference<T> {
     Difference { name: name.clone(), old: Some(Box::new(old.clone())), new: None }
-}
-
-fn check_names(vm: &Vm) -> Result<(), String> {
-    if vm.name.is_further_nic() {
-        return Err(
-            "only the name of a further NIC has an @; declare that under its VM's `nics`".into()
-        );
-    }
-    if vm.nics.len() >= Vm::MAX_NICS {
-        return Err(format!("the limit is {} NICs", Vm::MAX_NICS));
-    }
-    let mut further = vm.nics.keys().map(|nic| vm.name.with_nic(nic));
-    further
-        .try_for_each(|name| name.as_str().parse::<Name>().map(drop))
-        .map_err(|error| error.to_string())
 }
 
 /// Comes first, so that no copy is made of what is too large anyway.
@@ -410,9 +351,6 @@ fn check_sizes(networks: &[Network], vms: &[Vm]) -> Result<(), Error> {
             "the limits are {MAX_NETWORKS} networks and {MAX_VMS} VMs"
         )));
     }
-    for vm in vms {
-        check_names(vm).map_err(|why| Error::Invalid(format!("VM {}: {why}", vm.name)))?;
-    }
     match networks.iter().find(|network| network.dns.len() > MAX_NAME_SERVERS) {
         Some(Network { name, .. }) => Err(Error::Invalid(format!(
             "network {name}: the limit is {MAX_NAME_SERVERS} name servers"
@@ -421,8 +359,7 @@ fn check_sizes(networks: &[Network], vms: &[Vm]) -> Result<(), Error> {
     }
 }
 
-/// The things of a kind that are declared otherwise than they exist.
-pub fn compare<'a, T: Clone + PartialEq + 'a>(
+fn compare<'a, T: Clone + PartialEq + 'a>(
     kind: &str,
     declared: Vec<T>,
     name_of: impl Fn(&T) -> &Name,

@@ -18,8 +18,6 @@ pub struct PendingCommand {
     pub rate: u32,
     /// In a move from another site.
     pub listening: Option<Listening>,
-    /// In a move between sites, by NIC: those of the destination, or those that the source has been given.
-    pub invitations: std::collections::BTreeMap<Name, segue_api::Invitation>,
     pub sent: bool,
     /// Why the source of a move within the site has kept the VM.
     pub kept: Option<Failure>,

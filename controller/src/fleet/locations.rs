@@ -1,25 +1,18 @@
 //! Changing a VM's location, and telling those whom it concerns: every gateway, the VM's own
 //! hosts, and the hosts that have asked. So the work does not grow with the fleet.
 
-use std::{borrow::Cow, collections::BTreeSet};
+use std::collections::BTreeSet;
 
 use segue_api::{
-    GuestAddr, Location, Name, Role, Vm,
+    GuestAddr, Location, Name, Role,
     channel::{MAX_FOLLOWED, Order, Placement, Revision, ToForwarder},
 };
 
 use super::{Fleet, Tracked, shortened, stored::Record};
 
 impl Tracked {
-    /// The first NIC's placement is the last to be sent, so its answer counts for all.
-    pub fn placed(&mut self, nic: &Name, node: &Name, revision: Revision, error: Option<String>) {
-        if revision != self.stored.revision || !self.awaited.contains(node) {
-            return;
-        }
-        if *nic == self.stored.vm.name {
-            self.awaited.remove(node);
-        }
-        if self.refusal.is_none() {
+    pub fn placed(&mut self, node: &Name, revision: Revision, error: Option<String>) {
+        if revision == self.stored.revision && self.awaited.remove(node) && self.refusal.is_none() {
             self.refusal = error.map(|error| format!("{node}: {}", shortened(&error)));
         }
     }
@@ -74,29 +67,26 @@ impl Fleet {
             .filter(|&node| Some(node) != told.as_ref() && vm.stored.location.is_some())
             .cloned()
             .collect();
-        self.audience(vm)
+        let audience: BTreeSet<_> =
+            vm.stored.hosts().chain(&self.gateways).chain(&vm.subscribers).cloned().collect();
+        audience
             .iter()
             .filter(|&node| Some(node) != told.as_ref())
             .for_each(|node| self.tell(vm, node));
     }
 
-    /// The nodes that are told of each change.
-    pub(super) fn audience(&self, vm: &Tracked) -> BTreeSet<Name> {
-        vm.stored.hosts().chain(&self.gateways).chain(&vm.subscribers).cloned().collect()
-    }
-
     /// Sends the VM's location to a node, which from then on gets every change.
     pub fn tell(&mut self, vm: &mut Tracked, node: &Name) {
-        let placements = self.placements(&vm.stored, node);
+        let message = match self.placement(&vm.stored, node) {
+            Some(placement) => ToForwarder::Place(placement),
+            None => {
+                ToForwarder::Remove { vm: vm.stored.vm.name.clone(), revision: vm.stored.revision }
+            }
+        };
         // A question that the node got before this location was void.
         vm.probe.take_if(|(asked, ..)| asked == node);
-        self.note_subscriber(vm, node, !placements.is_empty());
-        if placements.is_empty() {
-            for nic in self.nics_for(&vm.stored, node) {
-                self.send(node, ToForwarder::Remove { vm: nic.name, revision: vm.stored.revision });
-            }
-        }
-        placements.into_iter().for_each(|placement| self.send(node, ToForwarder::Place(placement)));
+        self.note_subscriber(vm, node, matches!(message, ToForwarder::Place(_)));
+        self.send(node, message);
     }
 
     fn note_subscriber(&mut self, vm: &mut Tracked, node: &Name, is_subscribed: bool) {
@@ -114,17 +104,17 @@ impl Fleet {
     }
 
     /// The VM's location for a node's snapshot.
-    pub fn subscribe(&mut self, node: &Name, name: &Name) -> Vec<Placement> {
-        let Some(mut vm) = self.vms.remove(name) else { return Vec::new() };
-        let placements = self.placements(&vm.stored, node);
-        self.note_subscriber(&mut vm, node, !placements.is_empty());
+    pub fn subscribe(&mut self, node: &Name, name: &Name) -> Option<Placement> {
+        let mut vm = self.vms.remove(name)?;
+        let placement = self.placement(&vm.stored, node);
+        self.note_subscriber(&mut vm, node, placement.is_some());
         self.vms.insert(name.clone(), vm);
-        placements
+        placement
     }
 
     /// Sends a host the VM's location, and from then on every change.
     pub fn introduce(&mut self, host: &Name, vm: &Name) {
-        for placement in self.subscribe(host, vm) {
+        if let Some(placement) = self.subscribe(host, vm) {
             self.send(host, ToForwarder::Place(placement));
         }
     }
@@ -134,40 +124,21 @@ impl Fleet {
         if let Some(name) = self
             .owners
             .of(address)
-            .map(Name::vm)
-            .filter(|name| following.len() < MAX_FOLLOWED && !following.contains(name))
+            .filter(|&name| following.len() < MAX_FOLLOWED && !following.contains(name))
         {
-            self.introduce(host, &name);
+            self.introduce(host, &name.clone());
         }
     }
 
-    /// A node of 0.1 could not read the name of a further NIC.
-    fn nics_for(&self, record: &Record, node: &Name) -> Vec<Vm> {
-        let has_0_2 = self.members.get(node).is_some_and(|member| member.has_0_2);
-        record
-            .vm
-            .each_nic()
-            .filter(|nic| has_0_2 || nic.name == record.vm.name)
-            .map(Cow::into_owned)
-            .collect()
-    }
-
-    fn placements(&self, record: &Record, node: &Name) -> Vec<Placement> {
-        self.nics_for(record, node)
-            .into_iter()
-            .filter_map(|nic| self.placement(record, nic, node))
-            .collect()
-    }
-
-    fn placement(&self, record: &Record, nic: Vm, node: &Name) -> Option<Placement> {
+    fn placement(&self, record: &Record, node: &Name) -> Option<Placement> {
         let locator = |host: &Name| Some(self.members.get(host)?.node.locator);
         let location = record.location.as_ref()?.try_map(locator)?;
         let relay_ms =
             record.left.get(node).map_or(0, |until| until.saturating_sub(self.now_us) / 1000)
                 as u32;
         Some(Placement {
-            network: self.networks[&nic.network].id,
-            vm: nic,
+            vm: record.vm.clone(),
+            network: self.networks[&record.vm.network].id,
             cause: record.moving.as_ref().map(|moving| moving.record.id),
             crossing: record.remote.as_ref().map(|remote| Box::new(remote.crossing.clone())),
             is_unannounced: record.moving.as_ref().is_some_and(|moving| moving.is_unannounced),

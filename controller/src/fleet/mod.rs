@@ -12,7 +12,6 @@ pub mod driving;
 mod identities;
 mod locations;
 mod moves;
-mod nics;
 mod nodes;
 mod owners;
 mod port_reports;
@@ -34,7 +33,6 @@ use segue_api::{
 };
 
 pub use self::{
-    declarations::{compare, removal},
     drain::Claims,
     stored::{Key, Unreadable},
     vms::Tracked,
@@ -92,7 +90,7 @@ pub struct Fleet {
     pub owners: Owners,
     /// How many VMs have each MAC. Only a store of 0.1 has any twice.
     macs: HashMap<(NetworkId, Mac), u32>,
-    /// For each NIC's name, registered or not, the QEMUs on connected hosts.
+    /// For each name, registered or not, the QEMUs on connected hosts.
     port_reports: HashMap<Name, BTreeMap<Name, PortReport>>,
     /// The hosts whose QEMUs may not all have connected yet, and since when.
     unsure: BTreeMap<Name, u64>,
@@ -108,8 +106,6 @@ pub struct Fleet {
     pub transfer: Transfer,
     /// Migrations have no TLS.
     pub is_plain: bool,
-    /// It stands for any fleet, to check a file alone: what the file only names is taken to exist.
-    pub is_trial: bool,
     pub now_us: u64,
     pub loaded_us: u64,
 
@@ -211,17 +207,12 @@ impl Fleet {
             ToController::Port(report) => self.port_reported(from, report),
             ToController::Follow { address } => self.follow(from, address),
             ToController::Placed { vm, revision, error } => {
-                self.update(&vm.vm(), |_, tracked| tracked.placed(&vm, from, revision, error))
+                self.update(&vm, |_, vm| vm.placed(from, revision, error))
             }
             ToController::Probed { vm, nonce } => self.update(&vm, |_, vm| vm.probed(from, nonce)),
             ToController::Rate { vm, rate } => {
                 self.update(&vm, |fleet, vm| fleet.rate_reported(vm, from, rate))
             }
-            ToController::Invite { nic, id, invitation } => self.update(&nic.vm(), |fleet, vm| {
-                if vm.record().is_some_and(|it| it.id == id && it.to == *from) {
-                    fleet.invite(vm, nic, invitation);
-                }
-            }),
             ToController::Counted { vm, id, packets } => {
                 self.update(&vm, |_, vm| vm.counted(from, id, packets))
             }

@@ -111,7 +111,6 @@ impl Fleet {
         }
         self.require(Role::Host, &from)?;
         self.require(Role::Host, &to)?;
-        self.require_fit(&vm.stored.vm, &to)?;
         if vm.is_fenced() && vm.record().is_some_and(|record| record.mode != mode) {
             require_rest(vm.record())?;
         }
@@ -183,7 +182,6 @@ impl Fleet {
             && let Some(pending) = &mut vm.pending
         {
             (pending.ordered, pending.is_told_to_cancel, pending.rate) = Default::default();
-            pending.invitations.clear();
         }
         if vm.awaited.contains(host) {
             self.tell(vm, host);

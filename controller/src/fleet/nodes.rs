@@ -24,8 +24,6 @@ pub struct Member {
     pub node: Node,
     channel: ChannelState,
     pub is_cordoned: bool,
-    /// By its last hello.
-    pub has_0_2: bool,
     /// When it was last connected, if it is not now.
     pub away_since_us: u64,
     /// The VMs that have this host among their [`hosts`](super::stored::Record::hosts).
@@ -44,7 +42,6 @@ impl Member {
             node,
             channel: ChannelState::Away,
             is_cordoned: false,
-            has_0_2: false,
             away_since_us: now_us,
             residents,
             following,
@@ -141,12 +138,6 @@ impl Fleet {
             return;
         };
         (member.channel, member.reported_us) = (ChannelState::Connected, 0);
-        if std::mem::replace(&mut member.has_0_2, hello.has_0_2) != hello.has_0_2 {
-            self.dirty.insert(Key::Node(name.clone()));
-        }
-        if !hello.has_0_2 && self.vms.values().any(|vm| vm.stored.vm.needs_0_2()) {
-            tracing::warn!(node = %name, "it knows neither further NICs nor security groups, which are in use; upgrade it");
-        }
         if hello.incomplete {
             self.unsure.insert(name.clone(), self.now_us);
         }
@@ -164,9 +155,9 @@ impl Fleet {
                 .following
                 .iter()
                 .take(MAX_FOLLOWED)
-                .filter_map(|&address| self.owners.of(address).map(Name::vm));
+                .filter_map(|&address| self.owners.of(address));
             // Gateways first: a port that opens may have packets for one at once.
-            let concerned = followed.chain(affected.iter().cloned()).collect();
+            let concerned = followed.chain(&affected).cloned().collect();
             self.announce_gateways(vec![name.clone()]);
             concerned
         };
@@ -177,7 +168,7 @@ impl Fleet {
         // Nothing is decided until all of its ports are known.
         ports.sort_by_key(|report| report.since_us);
         ports.retain(|report| self.sight(name, report));
-        affected.extend(ports.into_iter().map(|report| report.vm.vm()));
+        affected.extend(ports.into_iter().map(|report| report.vm));
         for vm in &affected {
             self.update(vm, |fleet, vm| {
                 fleet.host_returned(vm, name);
@@ -204,7 +195,7 @@ impl Fleet {
     }
 
     fn send_snapshot(&mut self, name: &Name, concerned: &BTreeSet<Name>) {
-        let placements = concerned.iter().flat_map(|vm| self.subscribe(name, vm)).collect();
+        let placements = concerned.iter().filter_map(|vm| self.subscribe(name, vm)).collect();
         let snapshot = Snapshot { revision: self.revision, placements, first: true, last: true };
         self.send(name, ToForwarder::Snapshot(snapshot));
     }

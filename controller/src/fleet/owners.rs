@@ -1,4 +1,4 @@
-//! Which NIC owns an address. The prefixes in one network never overlap.
+//! Which VM owns an address. The prefixes in one network never overlap.
 
 use std::collections::BTreeMap;
 

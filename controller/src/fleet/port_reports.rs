@@ -22,11 +22,9 @@ impl Tracked {
 impl Fleet {
     pub fn port_reported(&mut self, host: &Name, report: PortReport) {
         if self.sight(host, &report) {
-            self.update(&report.vm.vm(), |fleet, vm| {
+            self.update(&report.vm, |fleet, vm| {
                 vm.probe = None;
-                let &PortReport { state, since_us, .. } =
-                    fleet.port_report(vm, host).unwrap_or(&report);
-                fleet.port_changed(vm, host, state, since_us);
+                fleet.port_changed(vm, host, report.state, report.since_us);
             });
         }
     }
@@ -52,9 +50,7 @@ impl Fleet {
                 .entry(report.vm.clone())
                 .or_default()
                 .insert(host.clone(), report.clone());
-            let is_known =
-                self.vms.get(&report.vm.vm()).is_some_and(|vm| vm.stored.vm.has_nic(&report.vm));
-            if report.state == PortState::Waiting && !is_known {
+            if report.state == PortState::Waiting && !self.vms.contains_key(&report.vm) {
                 self.send(
                     host,
                     ToForwarder::Remove { vm: report.vm.clone(), revision: self.revision },
@@ -72,6 +68,10 @@ impl Fleet {
         {
             self.port_reports.remove(vm);
         }
+    }
+
+    pub fn port_report(&self, vm: &Tracked, host: &Name) -> Option<&PortReport> {
+        self.port_reports.get(&vm.stored.vm.name)?.get(host)
     }
 
     /// `None` while it cannot be known.
@@ -124,9 +124,10 @@ impl Fleet {
             leftovers.into_iter().filter(|(host, _)| self.port(vm, host) != Some(Absent)).collect();
         let home = vm.stored.location.as_ref().map(|location| location.last_host().clone());
         let others = self
-            .qemus(vm)
+            .port_reports
+            .get(&vm.stored.vm.name)
             .into_iter()
-            .filter(|(host, _)| self.require_fit(&vm.stored.vm, host).is_ok())
+            .flatten()
             .filter(|(host, _)| Some(*host) != home.as_ref())
             .filter(|(host, _)| vm.stored.leftovers.iter().all(|(other, _)| other != *host));
         let first = |test: &dyn Fn(&Name, &PortReport) -> bool| {
@@ -140,7 +141,7 @@ impl Fleet {
         let unexpected =
             first(&|host, report| report.state == Running && !vm.stored.duplicates.contains(host));
         let waiting = first(&|host, report| {
-            report.state == Waiting && vm.rejected.get(host) < Some(&report.since_us)
+            report.state == Waiting && vm.rejected.get(host) != Some(&report.since_us)
         });
         let starting = running.or(first(&|_, report| matches!(report.state, Waiting | Ready)));
 

@@ -119,8 +119,6 @@ struct NodeRecord {
     node: Node,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     is_cordoned: bool,
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    has_0_2: bool,
 }
 
 pub fn decode<T: DeserializeOwned>(key: &str, value: &[u8]) -> Result<T, Unreadable> {
@@ -176,9 +174,9 @@ impl Fleet {
                 Some("format") => {}
                 Some("revision") => fleet.revision = decode(&key, &value)?,
                 Some("node") => {
-                    let NodeRecord { node, is_cordoned, has_0_2 } = decode(&key, &value)?;
+                    let NodeRecord { node, is_cordoned } = decode(&key, &value)?;
                     let mut member = Member::new(node, now_us);
-                    (member.is_cordoned, member.has_0_2) = (is_cordoned, has_0_2);
+                    member.is_cordoned = is_cordoned;
                     fleet.members.insert(member.node.name.clone(), member);
                 }
                 Some("identity") => {
@@ -204,7 +202,7 @@ impl Fleet {
         }
         for record in records {
             let (name, mut vm) = (record.vm.name.clone(), Tracked::new(record));
-            if !vm.stored.vm.each_nic().all(|nic| fleet.networks.contains_key(&nic.network)) {
+            if !fleet.networks.contains_key(&vm.stored.vm.network) {
                 return Err(Unreadable(format!("the network of {name} is missing")));
             }
             fleet.claim(&vm.stored.vm);
@@ -243,11 +241,8 @@ impl Fleet {
                 (format!("identity/{name}"), self.identities.get(name).map(encode))
             }
             Key::Node(name) => {
-                let record = |it: &Member| NodeRecord {
-                    node: it.node.clone(),
-                    is_cordoned: it.is_cordoned,
-                    has_0_2: it.has_0_2,
-                };
+                let record =
+                    |it: &Member| NodeRecord { node: it.node.clone(), is_cordoned: it.is_cordoned };
                 (format!("node/{name}"), self.members.get(name).map(record).map(encode))
             }
             Key::Network(name) | Key::FormerNetwork(name) => {

@@ -97,26 +97,22 @@ impl Fleet {
         state.is_some_and(|state| state != VmState::ShutDown)
     }
 
-    /// Notes that the VM has its addresses and its MACs.
+    /// Notes that the VM has its addresses and its MAC.
     pub fn claim(&mut self, vm: &Vm) {
-        for nic in vm.each_nic() {
-            for network_prefix in self.network_prefixes(&nic) {
-                self.owners.claim(network_prefix, &nic.name);
-            }
-            *self.macs.entry((self.networks[&nic.network].id, nic.mac)).or_default() += 1;
-        }
+        self.network_prefixes(vm)
+            .into_iter()
+            .for_each(|network_prefix| self.owners.claim(network_prefix, &vm.name));
+        *self.macs.entry((self.networks[&vm.network].id, vm.mac)).or_default() += 1;
         self.announce(&Happening::VmEntered(vm));
     }
 
     fn disclaim(&mut self, vm: &Vm) {
-        for nic in vm.each_nic() {
-            for network_prefix in self.network_prefixes(&nic) {
-                self.owners.release(network_prefix);
-            }
-            let key = (self.networks[&nic.network].id, nic.mac);
-            if let Some(count @ 2..) = self.macs.remove(&key) {
-                self.macs.insert(key, count - 1);
-            }
+        self.network_prefixes(vm)
+            .into_iter()
+            .for_each(|network_prefix| self.owners.release(network_prefix));
+        let key = (self.networks[&vm.network].id, vm.mac);
+        if let Some(count @ 2..) = self.macs.remove(&key) {
+            self.macs.insert(key, count - 1);
         }
         self.announce(&Happening::VmLeft(vm));
     }
@@ -180,15 +176,6 @@ impl Fleet {
     }
 
     pub fn add(&mut self, NewVm { vm, host, force }: NewVm) -> Result<(), Error> {
-        if vm.name.is_further_nic() && host.is_some() {
-            return Err(Error::Invalid(format!(
-                "{} is a further NIC, and is wherever its VM is",
-                vm.name
-            )));
-        }
-        if let Some(nic) = vm.name.nic() {
-            return self.add_nic(vm, nic, force);
-        }
         host.iter().try_for_each(|host| self.require(Role::Host, host))?;
         let name = vm.name.clone();
         if self.vms.contains_key(&name) {
@@ -223,7 +210,6 @@ impl Fleet {
 
         if self.vms.contains_key(&name) {
             return self.update(&name, |fleet, tracked| {
-                fleet.withdraw_nics(tracked, &vm);
                 tracked.stored.vm = vm;
                 then(fleet, tracked);
             });
@@ -255,9 +241,6 @@ impl Fleet {
     }
 
     pub fn remove_vm(&mut self, name: &Name, force: bool) -> Result<VmStatus, Error> {
-        if let Some(nic) = name.nic() {
-            return self.remove_nic(name, &nic, force).and_then(|()| self.vm(&name.vm()));
-        }
         let status = self.vm(name)?;
         if let Some(Reservation { guest, command, .. }) = self.reserved.get(&status.vm.network) {
             return Err(Error::Conflict(format!("{name} is {guest}; use `{command} remove`")));

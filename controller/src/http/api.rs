@@ -170,24 +170,23 @@ async fn vms(State(shell): State<Shell>) -> Answer<Vec<VmStatus>> {
     shell.read(|fleet| Ok(Json(fleet.vms())))
 }
 
-/// Register a VM, or under the name VM@NIC a further NIC of one
+/// Register a VM
 #[utoipa::path(post, path = "/v1/vms", request_body = NewVm, responses((status = 200, body = VmStatus), (status = "default", body = Refusal)))]
 async fn add_vm(State(shell): State<Shell>, body: Bytes) -> Answer<VmStatus> {
     let new = parse_new_vm(&body)?;
     let name = new.vm.name.clone();
     shell.change(|fleet| fleet.add(new)).await?;
-    if let Err(error) = shell.until(|fleet| fleet.in_force(&name.vm())).await? {
+    if let Err(error) = shell.until(|fleet| fleet.in_force(&name)).await? {
         let _ = shell.change(|fleet| fleet.remove_vm(&name, true)).await;
         return Err(error);
     }
-    shell.await_nodes().await?;
-    shell.read(|fleet| fleet.vm(&name.vm())).map(Json)
+    shell.read(|fleet| fleet.vm(&name)).map(Json)
 }
 
 /// Show a VM
 #[utoipa::path(get, path = "/v1/vms/{name}", params(("name" = String, Path)), responses((status = 200, body = VmStatus), (status = "default", body = Refusal)))]
 async fn vm(State(shell): State<Shell>, Path(vm): Path<String>) -> Answer<VmStatus> {
-    shell.read(|fleet| fleet.vm(&name(&vm)?.vm())).map(Json)
+    shell.read(|fleet| fleet.vm(&name(&vm)?)).map(Json)
 }
 
 pub fn is_forced(query: Option<String>) -> Result<bool, Error> {
@@ -198,7 +197,7 @@ pub fn is_forced(query: Option<String>) -> Result<bool, Error> {
     }
 }
 
-/// Take a VM off the network, or under the name VM@NIC a further NIC
+/// Take a VM off the network
 #[utoipa::path(delete, path = "/v1/vms/{name}", params(("name" = String, Path), ("force" = Option<bool>, Query, description = "Even if it may be running")), responses((status = 200, body = VmStatus), (status = "default", body = Refusal)))]
 async fn remove_vm(
     State(shell): State<Shell>,
@@ -206,8 +205,7 @@ async fn remove_vm(
     RawQuery(query): RawQuery,
 ) -> Answer<VmStatus> {
     let force = is_forced(query)?;
-    let status = shell.change(|fleet| fleet.remove_vm(&name(&vm)?, force)).await?;
-    shell.await_nodes().await.map(|()| Json(status))
+    shell.change(|fleet| fleet.remove_vm(&name(&vm)?, force)).await.map(Json)
 }
 
 /// List the networks
@@ -225,7 +223,7 @@ async fn remove_network(
     shell.change(|fleet| fleet.remove_network(&name(&network)?)).await.map(Json)
 }
 
-/// Add or change networks, VMs and security groups, and say what differed
+/// Add or change networks and VMs, and say what differed
 #[utoipa::path(post, path = "/v1/apply", request_body = Declaration, responses((status = 200, body = Differences), (status = "default", body = Refusal)))]
 async fn apply(
     State(shell): State<Shell>,
@@ -240,10 +238,6 @@ async fn apply(
         if is_done {
             differences.networks.iter().for_each(|it| log_difference(&caller, "network", it));
             differences.vms.iter().for_each(|it| log_difference(&caller, "VM", it));
-            differences
-                .security_groups
-                .iter()
-                .for_each(|it| log_difference(&caller, "security group", it));
         }
         Ok(differences)
     };
@@ -252,9 +246,6 @@ async fn apply(
         shell.until(|fleet| fleet.in_force(&vm.name)).await?.map_err(|error| {
             Error::Conflict(format!("VM {}: it is stored, but not in force: {error}", vm.name))
         })?;
-    }
-    if is_done {
-        shell.await_nodes().await?;
     }
     Ok(Json(differences))
 }

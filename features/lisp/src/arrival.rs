@@ -5,7 +5,7 @@ use std::{io, net::Ipv6Addr};
 use segue_agent::{Context, Feature, NodeConfig, Service};
 use segue_api::{
     Prefix,
-    channel::{Placement, PortState},
+    channel::Placement,
     config::{ConfigError, ConfigFile},
     sites::{Key, Stage},
 };
@@ -21,7 +21,7 @@ use crate::{
 };
 
 /// The feature's part of a host.
-pub struct Arrivals(broadcast::Receiver<(Placement, PortState)>);
+pub struct Arrivals(broadcast::Receiver<Placement>);
 
 impl Feature for Arrivals {
     fn load(_file: &ConfigFile, _node: &mut NodeConfig) -> Result<(), ConfigError> {
@@ -35,14 +35,14 @@ impl Service for Arrivals {
     type SavedState = ();
 
     fn start(context: &Context, (): ()) -> anyhow::Result<Self> {
-        Ok(Self(context.ports.subscribe()))
+        Ok(Self(context.started.subscribe()))
     }
 
     /// The controller tells the gateways too, a little later.
     async fn attend(&mut self) {
         match self.0.recv().await {
-            Ok((placement, PortState::Running)) => announce(&placement),
-            Ok(_) | Err(RecvError::Lagged(_)) => {}
+            Ok(placement) => announce(&placement),
+            Err(RecvError::Lagged(_)) => {}
             Err(RecvError::Closed) => std::future::pending().await,
         }
     }

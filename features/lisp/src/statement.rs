@@ -1,10 +1,10 @@
 //! What the controllers of two sites tell each other. Each dials the other, and sends its whole
 //! [`Statement`] whenever that changes and at every heartbeat; so no message needs an earlier one.
 
-use std::{collections::BTreeMap, net::SocketAddrV6};
+use std::net::SocketAddrV6;
 
 use segue_api::{
-    Invitation, Mode, MoveId, Name, Packets, Phase, Secret, Vm,
+    Mode, MoveId, Name, Packets, Phase, Secret, Vm,
     channel::Revision,
     sites::{Key, Rloc},
 };
@@ -24,9 +24,6 @@ pub struct Statement {
     pub rlocs: Vec<Rloc>,
     /// The guests'.
     pub mtu: u16,
-    /// It takes VMs with further NICs and security groups.
-    #[serde(default)]
-    pub has_0_2: bool,
     /// From the sender to the receiver.
     pub departures: Vec<Departure>,
     /// The answers to the receiver's departures.
@@ -56,9 +53,6 @@ pub struct Arrival {
     /// That of the departure.
     pub id: MoveId,
     pub state: ArrivalState,
-    /// The destination host's, by NIC.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub invitations: BTreeMap<Name, Invitation>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -2,7 +2,7 @@
 //!
 //! The guest gets its address as a /32, so it sends everything to the router.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr};
 
 use etherparse::PacketBuilder;
 use segue_forwarder::{
@@ -135,7 +135,7 @@ impl Node<WorkerState> for Dhcp4 {
 
         self.begin(&request, kind, lease);
         if kind != NAK {
-            self.configure(port, super::subnet(port, &state.ports, true), state.settings.mtu);
+            self.configure(port, state.settings.mtu);
         }
         self.reply.push(code::END);
         self.reply.resize(self.reply.len().max(MIN_LEN), code::PAD);
@@ -167,18 +167,13 @@ impl Dhcp4 {
         }
     }
 
-    fn configure(&mut self, Port { network, vm, .. }: &Port, subnet: Option<Ipv6Addr>, mtu: u16) {
+    fn configure(&mut self, Port { network, .. }: &Port, mtu: u16) {
         let router = ROUTER_IPV4.octets();
         self.option(code::MASK, [255; 4]);
-        let beyond = match subnet.map(|it| it.octets()) {
-            Some([.., a, b, c, _]) => ([24, a, b, c], 4),
-            None => ([0; 4], usize::from(!vm.name.is_further_nic())),
-        };
-        self.option(code::ROUTER, router.into_iter().filter(|_| !vm.name.is_further_nic()));
+        self.option(code::ROUTER, router);
         // The router is on the link, and everything else behind it (RFC 3442).
-        let routes = [&[32][..], &router, &[0; 4], &beyond.0[..beyond.1], &router];
-        let routes = routes.into_iter().take(if beyond.1 == 0 { 3 } else { 5 });
-        self.option(code::CLASSLESS_ROUTES, routes.flatten().copied());
+        let routes = [&[32][..], &router, &[0; 4], &[0], &router];
+        self.option(code::CLASSLESS_ROUTES, routes.into_iter().flatten().copied());
         self.option(code::MTU, mtu.to_be_bytes());
         let servers = network.dns.iter().filter_map(|server| match server {
             IpAddr::V4(server) => Some(server.octets()),

@@ -12,7 +12,7 @@ use etherparse::{
 use segue_forwarder::{
     graph::{Done, DropReason, Node},
     ipv6,
-    state::{Packet, Port, Ports, ROUTER_ADDRESS, ROUTER_MAC, WorkerState},
+    state::{Packet, Port, ROUTER_ADDRESS, ROUTER_MAC, WorkerState},
 };
 
 use super::{ON_LINK, answer};
@@ -25,7 +25,6 @@ const LIFETIME_S: u16 = 9000;
 
 const SOURCE_MAC: u8 = 1;
 const TARGET_MAC: u8 = 2;
-const PREFIX: u8 = 3;
 const MTU: u8 = 5;
 const NAME_SERVERS: u8 = 25;
 const SEARCH_LIST: u8 = 31;
@@ -64,9 +63,9 @@ impl Node<WorkerState> for Discovery {
         if seeks_router {
             let to = if guest.is_unspecified() { ALL_NODES } else { guest };
             return match has_ipv6(port) {
-                true => answer(packet, |out| {
-                    write_advertisement(out, body, (port, &state.ports), mtu, to).ok_or(())
-                }),
+                true => {
+                    answer(packet, |out| write_advertisement(out, body, port, mtu, to).ok_or(()))
+                }
                 false => Err(DropReason::NOT_FOR_ROUTER),
             };
         }
@@ -104,13 +103,7 @@ pub fn advertise(state: &mut WorkerState) {
     });
     let packets = own.filter_map(|(id, port)| {
         let mut packet = Vec::new();
-        write_advertisement(
-            &mut packet,
-            &mut Vec::new(),
-            (port, &state.ports),
-            state.settings.mtu,
-            ALL_NODES,
-        )?;
+        write_advertisement(&mut packet, &mut Vec::new(), port, state.settings.mtu, ALL_NODES)?;
         Some((id, packet))
     });
     let packets: Vec<_> = packets.collect();
@@ -119,11 +112,10 @@ pub fn advertise(state: &mut WorkerState) {
 }
 
 /// It names no prefix, so the guest sends everything to the router, and asks DHCPv6 for its address.
-/// A further NIC has only its [subnet](super::subnet) on the link.
 fn write_advertisement(
     out: &mut impl Write,
     body: &mut Vec<u8>,
-    (port @ Port { network, vm, .. }, ports): (&Port, &Ports),
+    Port { network, .. }: &Port,
     mtu: u16,
     to: Ipv6Addr,
 ) -> Option<()> {
@@ -133,12 +125,6 @@ fn write_advertisement(
     body.extend([0; 8]);
     option(body, SOURCE_MAC, ROUTER_MAC.0);
     option(body, MTU, word(mtu));
-    if let Some(own) = super::subnet(port, ports, false) {
-        let (is_on_link, lifetime) = (0x80, u32::from(LIFETIME_S).to_be_bytes());
-        let (head, address) = ([64, is_on_link], own.octets());
-        let fields = [&head[..], &lifetime, &lifetime, &[0; 4], &address[..8], &[0; 8]];
-        option(body, PREFIX, fields.into_iter().flatten().copied());
-    }
     if network.dns.iter().any(IpAddr::is_ipv6) {
         option(body, NAME_SERVERS, word(LIFETIME_S).chain(super::dhcp6::name_servers(network)));
     }
@@ -149,7 +135,7 @@ fn write_advertisement(
         cur_hop_limit: 64,
         managed_address_config: true,
         other_config: true,
-        router_lifetime: if vm.name.is_further_nic() { 0 } else { LIFETIME_S },
+        router_lifetime: LIFETIME_S,
     };
     PacketBuilder::ipv6(ROUTER_ADDRESS.octets(), to.octets(), ON_LINK)
         .icmpv6(Icmpv6Type::RouterAdvertisement(header))

@@ -8,7 +8,7 @@ mod dhcp6;
 mod discovery;
 mod ping;
 
-use std::{io::Write, net::Ipv6Addr};
+use std::io::Write;
 
 use segue_forwarder::{
     checksum::Sum,
@@ -16,7 +16,7 @@ use segue_forwarder::{
     graph::{Builder, Done, DropReason, Node, Target},
     ip, ipv4, ipv6,
     offload::Offload,
-    state::{Packet, Port, Ports, WorkerState},
+    state::{Packet, Port, WorkerState},
 };
 
 pub use self::discovery::advertise;
@@ -123,17 +123,4 @@ fn answer<E>(
         Ok(room - space.len())
     })?;
     Ok(Done::Done)
-}
-
-/// A further NIC leaves the default route to the first, and leads to the /24 or the /64 of this address. Where an earlier
-/// NIC of the VM has an address there too, that route would draw its packets to the wrong NIC, so there is none.
-fn subnet(port: &Port, ports: &Ports, is_ipv4: bool) -> Option<Ipv6Addr> {
-    let name = Some(&port.vm.name).filter(|it| it.is_further_nic())?;
-    let own = port.vm.prefixes().find(|it| it.is_ipv4() == is_ipv4)?.first();
-    let is_near =
-        |other: Ipv6Addr| (other.to_bits() ^ own.to_bits()) >> (if is_ipv4 { 8 } else { 64 }) == 0;
-    let vm = name.vm();
-    let mut earlier =
-        ports.iter().map(|(_, it)| &it.vm).filter(|it| it.name.is_nic_of(&vm) && it.name < *name);
-    (!earlier.any(|it| it.prefixes().any(|it| is_near(it.first())))).then_some(own)
 }

@@ -13,8 +13,8 @@ use std::{
 
 use segue_agent::{Context, Outbox, Readiness, Service, Stage, Update};
 use segue_api::{
-    Location, Locator, MoveId, Name, Network, NetworkId, NetworkPrefix, Packets, Vm,
-    channel::{COUNTING, Gateways, Hello, Order, Placement, PortState, Replica, ToController},
+    Location, Locator, MoveId, Name, Network, NetworkId, NetworkPrefix,
+    channel::{COUNTING, Gateways, Hello, Order, Placement, Replica, ToController},
 };
 use segue_forwarder::{
     gateway_probe::{self, Prober},
@@ -43,7 +43,7 @@ const ADMISSION_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long a move's count waits for a guest to take the next of the packets that were held.
 const COUNT_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// A NIC with a port here.
+/// A VM with a port here.
 struct Local {
     placement: Placement,
     port: PortId,
@@ -56,7 +56,7 @@ pub struct Host {
     vhost: Vhost,
     driver: Driver,
     outbox: Outbox,
-    changes: broadcast::Sender<(Placement, PortState)>,
+    started: broadcast::Sender<Placement>,
     /// Told when a QEMU has changed its state.
     ports_changed: Arc<Notify>,
     here: Locator,
@@ -95,7 +95,7 @@ impl Host {
             driver: Driver::new(qemu, vhost.states.clone()),
             vhost,
             outbox: context.outbox.clone(),
-            changes: context.ports.clone(),
+            started: context.started.clone(),
             ports_changed,
             strays: Strays::new(workers.clone()),
             waiting: HashMap::new(),
@@ -133,28 +133,23 @@ impl Host {
 
     fn obey(&mut self, placement: &Placement, order: Order) {
         let vm = placement.vm.name.clone();
-        match order {
-            Order::Admit => {
-                for nic in placement.vm.nic_names() {
-                    self.locals.entry(nic.clone()).and_modify(|local| local.admitted = true);
-                    self.admit(&nic);
-                }
+        let port = self.locals.get(&vm).map(|local| local.port);
+        match (order, port) {
+            (Order::Admit, ..) => {
+                self.locals.entry(vm.clone()).and_modify(|local| local.admitted = true);
+                self.admit(&vm);
             }
-            Order::Probe { nonce } => {
+            (Order::Probe { nonce }, ..) => {
                 self.vhost.catch_up();
                 self.report_ports();
                 self.outbox.send(ToController::Probed { vm, nonce });
             }
-            Order::Expect { rate } => {
-                for &Local { port, .. } in
-                    placement.vm.nic_names().filter_map(|nic| self.locals.get(&nic))
-                {
-                    self.workers.home(port).run(ExpectRate(port, rate));
-                }
+            (Order::Expect { rate }, Some(port)) => {
+                self.workers.home(port).run(ExpectRate(port, rate))
             }
-            Order::Count { id } => self.count(&placement.vm, id, self.outbox.clone()),
-            Order::Invite { .. } => {}
-            Order::Qemu(order) => {
+            (Order::Expect { .. }, None) => {}
+            (Order::Count { id }, ..) => self.count(vm, id, self.outbox.clone()),
+            (Order::Qemu(order), ..) => {
                 self.driver.start(
                     vm.clone(),
                     order,
@@ -162,7 +157,7 @@ impl Host {
                     self.outbox.clone(),
                 );
                 if self.driver.is_ending(&vm) {
-                    placement.vm.nic_names().for_each(|nic| self.serve_anyway(&nic));
+                    self.serve_anyway(&vm);
                 }
             }
         }
@@ -184,14 +179,9 @@ impl Host {
         let expired: Vec<_> =
             expired.flat_map(|(_, (_, network_prefixes))| network_prefixes).collect();
         self.workers.each(Tick(expired, elapsed));
-        for (vm, Local { placement, .. }) in &self.locals {
-            if matches!(placement.location, Location::Moving { from, .. } if from == self.here)
-                && !vm.is_further_nic()
-            {
-                let ports =
-                    placement.vm.nic_names().filter_map(|nic| Some(self.locals.get(&nic)?.port));
-                let rate =
-                    ports.map(|port| self.workers.home(port).run(GetRate(port))).max().unwrap_or(0);
+        for (vm, &Local { port, ref placement, .. }) in &self.locals {
+            if matches!(placement.location, Location::Moving { from, .. } if from == self.here) {
+                let rate = self.workers.home(port).run(GetRate(port));
                 self.outbox.send(ToController::Rate { vm: vm.clone(), rate });
             }
         }
@@ -212,25 +202,21 @@ impl Host {
         }
     }
 
-    fn count(&self, vm: &Vm, id: MoveId, outbox: Outbox) {
-        let counts: Vec<_> =
-            vm.nic_names().filter_map(|nic| self.counts.get(&nic).cloned()).collect();
-        let (vm, start) = (vm.name.clone(), Instant::now());
+    fn count(&self, vm: Name, id: MoveId, outbox: Outbox) {
+        let (counts, start) = (self.counts.get(&vm).cloned().unwrap_or_default(), Instant::now());
         tokio::spawn(async move {
-            let sum =
-                || counts.iter().map(|it| it.packets()).fold(Packets::default(), Packets::plus);
             let (mut released, mut since) = (0, start);
-            while !counts.iter().all(|it| it.is_settled())
+            while !counts.is_settled()
                 && since.elapsed() < COUNT_TIMEOUT
                 && start.elapsed() < COUNTING
             {
                 tokio::time::sleep(Duration::from_millis(5)).await;
-                let latest = sum().released;
+                let latest = counts.packets().released;
                 if latest != released {
                     (released, since) = (latest, Instant::now());
                 }
             }
-            outbox.send(ToController::Counted { vm, id, packets: sum() });
+            outbox.send(ToController::Counted { vm, id, packets: counts.packets() });
         });
     }
 }

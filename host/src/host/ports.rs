@@ -162,15 +162,16 @@ impl Host {
             if !self.is_served(&vm) && self.strays.close(&vm) {
                 self.homes.remove(&vm);
             }
-            if self.driver.is_ending(&vm.vm()) {
+            if self.driver.is_ending(&vm) {
                 self.serve_anyway(&vm);
             }
             let Some(local) = self.locals.get(&vm) else { continue };
-            let _ = self.changes.send((local.placement.clone(), state));
             if !local.placement.location.includes(&self.here) {
                 self.close_if_left(&vm);
             } else if state == PortState::Waiting {
                 self.admit(&vm);
+            } else if state == PortState::Running {
+                let _ = self.started.send(local.placement.clone());
             }
         }
     }

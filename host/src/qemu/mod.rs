@@ -21,7 +21,7 @@ use std::{
 use segue_agent::Outbox;
 use segue_api::{
     Failure, FailureKind, Invitation, MoveId, Name,
-    channel::{Listening, QemuOrder, QemuOutcome, ToController},
+    channel::{Listening, PortState, QemuOrder, QemuOutcome, ToController},
 };
 use segue_forwarder::vhost::PortStates;
 use serde::{Deserialize, Serialize};
@@ -236,7 +236,7 @@ impl Job {
     }
 
     fn do_rings_run(&self) -> bool {
-        self.states.is_any_running(&self.vm)
+        self.states.of(&self.vm) == PortState::Running
     }
 
     async fn carry_out(&self, order: QemuOrder, listeners: io::Result<[Option<Invitation>; 2]>) {

@@ -1,7 +1,7 @@
 //! Segue's speed beside its peers'. The switch and the load have one core each, contenders take
 //! turns, and only the ratios within one round are compared.
 
-pub(crate) mod dpdk;
+mod dpdk;
 mod graph;
 mod guests;
 mod relay;

@@ -7,7 +7,7 @@ use std::{
     path::PathBuf,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     thread::{self, sleep},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use segue_api::{Move, NewVm, Vm};
@@ -118,48 +118,6 @@ impl<'a> LightGuest<'a> {
         drop((nic, source));
         (self.host, self.listener) = (to, listener);
         self.lab.await_rest(VM, to)
-    }
-
-    /// Moves while it sends the packets of `next` as fast as it can, for `copying` before its pause. Returns the time from the
-    /// stop of its rings until the destination has taken a packet.
-    pub fn time_move(
-        &mut self,
-        copying: Duration,
-        mut next: impl FnMut() -> Vec<u8>,
-    ) -> anyhow::Result<Duration> {
-        let to = if self.host == "host1" { "host2" } else { "host1" };
-        let listener = Listener::on(self.lab, to)?;
-        let socket = listener.greet()?;
-        let (mut nic, start) = (lock(&self.nic), Instant::now());
-        nic.set_logging(true);
-        while start.elapsed() < copying {
-            (0..64).for_each(|_| nic.send(&next()));
-            reflect(&mut nic);
-            sleep(POLL);
-        }
-        let await_sent = |nic: &FrontEnd| {
-            let deadline = Instant::now() + Duration::from_secs(10);
-            while nic.tx.outstanding() > 0 && Instant::now() < deadline {
-                sleep(Duration::from_micros(20));
-            }
-        };
-        await_sent(&nic);
-
-        let stopped = Instant::now();
-        nic.stop();
-        let source = std::mem::replace(&mut nic.socket, socket);
-        nic.logging = false;
-        nic.start();
-        nic.send(&next());
-        await_sent(&nic);
-        let pause = stopped.elapsed();
-        drop((nic, source));
-        (self.host, self.listener) = (to, listener);
-        self.lab.await_rest(VM, to).map(|_| pause)
-    }
-
-    pub fn send(&self, packet: &[u8]) {
-        lock(&self.nic).send(packet);
     }
 
     /// What is in its rings is lost.

@@ -1,6 +1,6 @@
 //! The lab's guests: Debian's unmodified cloud kernel, a small initramfs and a disk, under QEMU.
 //!
-//! Each has at least two NICs. `eth0` is on Segue. `lab0` is on a Linux bridge and carries only `lab exec`,
+//! Each has two NICs. `eth0` is on Segue. `lab0` is on a Linux bridge and carries only `lab exec`,
 //! so that a command neither depends on the network under test nor shows up in it.
 
 pub mod agent;
@@ -10,7 +10,6 @@ mod kernel;
 mod libvirt;
 pub mod light;
 mod migration;
-mod nics;
 mod qemu;
 mod router;
 pub(crate) mod servers;

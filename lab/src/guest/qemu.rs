@@ -62,22 +62,17 @@ impl Lab {
         count.ok().and_then(|count| count.parse().ok()).unwrap_or(0)
     }
 
-    pub(super) fn socket_role(&self, host: &str) -> &'static str {
-        match (self.plan.options.segue_listens, self.plan.has_backports(host)) {
-            (false, _) => "server=on,wait=off",
-            (true, false) => "reconnect=1",
-            (true, true) => "reconnect-ms=1000",
-        }
-    }
-
     /// As [`start_qemu`](Self::start_qemu), in any place.
     pub(crate) fn start_qemu_in(&self, vm: &str, host: &str, incoming: bool) -> anyhow::Result<()> {
         let (guest, options) = (self.guest(vm)?, &self.plan.options);
         let mtu = options.mtu;
         let stem = self.sockets_of(host).join(vm);
         let (stem, mac, queues) = (stem.display(), guest.vm.mac, options.queues);
-        let socket_role = self.socket_role(host);
-        let further = self.further_nics(vm, host)?;
+        let socket_role = match (options.segue_listens, self.plan.has_backports(host)) {
+            (false, _) => "server=on,wait=off",
+            (true, false) => "reconnect=1",
+            (true, true) => "reconnect-ms=1000",
+        };
         let multiqueue = (queues > 1).then(|| "mq=on".to_owned());
         let properties: String =
             options.nic.iter().chain(&multiqueue).map(|property| format!(",{property}")).collect();
@@ -87,7 +82,7 @@ impl Lab {
             "-chardev socket,id=segue,path={stem}.sock,{socket_role}
              -netdev vhost-user,id=eth0,chardev=segue,queues={queues}
              -device virtio-net-pci,netdev=eth0,mac={mac},host_mtu={mtu},vectors=0,romfile={properties}
-             {console} {further} -qmp unix:{stem}.qmp,server=on,wait=off"
+             {console} -qmp unix:{stem}.qmp,server=on,wait=off"
         )
         };
         let for_init = if options.foreign || options.switched { " FOREIGN=1" } else { "" };

@@ -10,7 +10,6 @@ mod leak_check;
 mod libvirt;
 mod linux_srv6;
 mod move_faults;
-mod nics;
 mod post_copy;
 mod shuttle;
 pub mod sites;
@@ -39,7 +38,6 @@ const OWN: &[Scenario] = &[
     controller_failover::SCENARIO,
     linux_srv6::SCENARIO,
     tenants::SCENARIO,
-    nics::SCENARIO,
     upgrade::SCENARIO,
     shuttle::SCENARIO,
     faults::SCENARIO,

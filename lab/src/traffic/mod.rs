@@ -3,7 +3,6 @@
 //! Each end is a `segue lab endpoint` process in its place or guest. It prints one line when it is
 //! under way, goes on until it reads a line, and then prints its result.
 
-pub mod crowd;
 mod datagrams;
 mod raw;
 mod routes;
@@ -82,7 +81,6 @@ enum Endpoint {
         page: Page,
     },
     Wan(wan::Wan),
-    Crowd(crowd::Part),
 }
 
 /// The main function of an endpoint.
@@ -103,7 +101,6 @@ pub fn endpoint(description: &str) -> anyhow::Result<()> {
         Endpoint::Browse { to, page, rate } => block_on(web::offer(to, page, rate)),
         Endpoint::Saturate { to, page } => block_on(web::saturate(to, page)),
         Endpoint::Wan(wan) => wan.run(),
-        Endpoint::Crowd(part) => part.run(),
     }
 }
 

@@ -38,7 +38,7 @@ impl HoldCounts {
         [&self.held, &self.owed].into_iter().for_each(|count| add(count, packets as i64));
     }
 
-    /// A held packet is not this port's to count: the source delivers it, it is a marker, or a filter has refused it.
+    /// A held packet is not this port's to count: the source delivers it, or it is a marker.
     pub(super) fn disown(&self) {
         let owed = i64::from(!self.is_settled());
         [&self.held, &self.owed].into_iter().for_each(|count| add(count, -owed));

@@ -81,7 +81,6 @@ pub struct SavedPort {
     passed: usize,
     copies: Copies,
     grown: usize,
-    admitted: usize,
 }
 
 pub struct Port {
@@ -97,12 +96,6 @@ pub struct Port {
     pub question_limit: Bucket<10, 64>,
     pub(super) error_limit: ErrorLimit,
     pub device: Device,
-    /// The id of its [`Filter`](super::Filter).
-    pub filter: Option<u32>,
-    /// How many of the oldest queued packets that has admitted already.
-    pub(super) admitted: usize,
-    /// It has admitted the packets that are on their way from its node.
-    pub(super) is_admitting: bool,
     pub counts: Arc<HoldCounts>,
     /// The packets a second that the VM got on its last host.
     pub(super) expected_rate: u32,
@@ -150,9 +143,6 @@ impl Port {
             error_limit: ErrorLimit::default(),
             has_relayed: false,
             device: Device::default(),
-            filter: None,
-            admitted: 0,
-            is_admitting: false,
             counts: Arc::default(),
             expected_rate: 0,
             when_down: WhenDown::Hold,
@@ -192,15 +182,13 @@ impl Port {
             passed: self.queue.passed(),
             copies: self.copies,
             grown: self.grown,
-            admitted: self.admitted,
         }
     }
 
     pub(super) fn restore(&mut self, saved: SavedPort) {
-        let SavedPort { rings, counts, rates, holds, has_relayed, passed, copies, grown, admitted } =
-            saved;
+        let SavedPort { rings, counts, rates, holds, has_relayed, passed, copies, grown } = saved;
         (0..passed).for_each(|_| self.queue.pass());
-        (self.copies, self.grown, self.admitted) = (copies, grown, admitted);
+        (self.copies, self.grown) = (copies, grown);
         self.device.set_positions(&rings);
         self.counts.all().into_iter().zip(counts).for_each(|(it, count)| it.store(count, Relaxed));
         ([self.rate, self.expected_rate], self.has_relayed) = (rates, has_relayed);

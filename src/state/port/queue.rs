@@ -5,7 +5,7 @@ use crate::{
     graph::DropReason,
     ip,
     srv6::{HoldMemory, Millis, marker},
-    state::{Admission, Batch, HoldLimits},
+    state::{Batch, HoldLimits},
     virtio::Delivery,
 };
 
@@ -114,14 +114,10 @@ impl Port {
         limits: &HoldLimits,
         now: Millis,
         memory: &mut HoldMemory,
-        mut admit: impl FnMut(u32, &[u8]) -> Result<Admission, DropReason>,
     ) {
         // The batch keeps room for the answers, in case they are dropped.
         if batch.room() <= self.answers.len() {
             return;
-        }
-        if !self.device.link_up() {
-            self.admitted = 0;
         }
         self.keep_pace(limits, now);
         self.drain_answers(batch, memory);
@@ -131,23 +127,6 @@ impl Port {
             && let Some((bytes, since)) = self.queue.next()
         {
             let (age_ms, fate) = (now.since(since), self.fate());
-            if let Some(filter) = self.filter
-                && self.admitted == 0
-                && self.copies.recalled == 0
-                && self.device.link_up()
-                && can_leave_the_link(bytes)
-                && marker::token(bytes).is_none()
-            {
-                match admit(filter, bytes) {
-                    Ok(Admission::Pass) => self.admitted = 1,
-                    refused => {
-                        refused.map_or_else(|reason| batch.discard(bytes, reason), drop);
-                        self.counts.disown();
-                        self.queue.pop(memory);
-                        continue;
-                    }
-                }
-            }
             let outcome = match (self.device.link_up(), fate) {
                 _ if self.copies.recalled > 0 => Err(DropReason::RECALLED),
                 _ if expiry_ms.is_some_and(|limit| age_ms > limit) => Err(DropReason::HOLD_EXPIRED),
@@ -192,7 +171,6 @@ impl Port {
                 Err(DropReason::STRAY_MARKER) => self.counts.disown(),
                 _ => self.counts.left_queue(is_safe),
             }
-            self.admitted = self.admitted.saturating_sub(1);
             let is_copied = is_safe && !self.device.link_up() && matches!(fate, WhenDown::Copy(_));
             if is_copied || self.queue.passed() > 0 {
                 self.queue.pass();

@@ -33,8 +33,7 @@ pub impl Tracked {
             (Phase::Transferring, ..) => ArrivalState::Prepared,
             _ => ArrivalState::Working,
         };
-        let invitations = pending.map(|it| it.invitations.clone()).unwrap_or_default();
-        Some(Arrival { id: self.stored.remote.as_ref()?.id, state, invitations })
+        Some(Arrival { id: self.stored.remote.as_ref()?.id, state })
     }
 }
 
@@ -93,7 +92,6 @@ pub impl Fleet {
             return Err(format!("the limit is {MAX_DEPARTURES} moves at once from one site"));
         }
         self.require(Role::Host, &to).map_err(|error| error.to_string())?;
-        self.require_fit(&vm, &to).map_err(|error| error.to_string())?;
         let gateway = self.gateway_for(&vm)?;
         if let Some(moving) = known.and_then(|it| it.moving.as_ref()) {
             return Err(format!("its move {} of the VM has not ended", moving.record.id.0));

@@ -78,12 +78,6 @@ pub impl Fleet {
             return refuse(format!(
                 "the controller of {site} is not being heard; its log and this one's say why"
             ));
-        } else if vm.stored.vm.needs_0_2()
-            && self.own().peers[&site].heard.iter().any(|it| !it.has_0_2)
-        {
-            return refuse(format!(
-                "{name} has several NICs or security groups, which {site} does not know; upgrade that first"
-            ));
         } else if !self.shares_a_family(&status.rlocs) {
             return refuse(format!(
                 "{site} has no connected gateway with an RLOC of a family that ours have"
@@ -132,7 +126,6 @@ pub impl Fleet {
         let Move { id, from, phase, ref phases, .. } = moving.record;
         let heard = self.own().peers.get(&remote.site).and_then(|peer| peer.heard.as_ref());
         let answer = heard.and_then(|it| it.arrivals.iter().find(|arrival| arrival.id == id));
-        let invitations = answer.map(|arrival| arrival.invitations.clone()).unwrap_or_default();
         let answer = answer.map_or(ArrivalState::Working, |arrival| arrival.state.clone());
         let is_overdue = self.has_passed(began_us, NODE_TIMEOUT);
         let is_counted = self.is_counted(vm, began_us);
@@ -152,16 +145,6 @@ pub impl Fleet {
                 vm.stored.moving.iter_mut().for_each(|it| it.record.fail(error.clone()));
                 self.settle(vm, Phase::Aborting, Stage::Here, from);
                 return true;
-            }
-        }
-        for (nic, invitation) in invitations
-            .into_iter()
-            .filter(|_| matches!(phase, Phase::Transferring | Phase::Committing))
-        {
-            if vm.stored.vm.has_nic(&nic)
-                && vm.pending().invitations.insert(nic.clone(), invitation) != Some(invitation)
-            {
-                self.invite(vm, nic, invitation);
             }
         }
         match (phase, answer) {

@@ -87,16 +87,12 @@ pub impl Fleet {
     fn statements(&mut self) -> Vec<(Name, Statement)> {
         let xtr = self.xtrs().next().map(|(_, xtr)| xtr);
         let changed = self.own().peers.iter().filter_map(|(site, peer)| {
-            let concluded = peer.concluded.iter().map(|(&id, state)| Arrival {
-                id,
-                state: state.clone(),
-                invitations: Default::default(),
-            });
+            let concluded =
+                peer.concluded.iter().map(|(&id, state)| Arrival { id, state: state.clone() });
             let statement = Statement {
                 revision: peer.said.revision,
                 rlocs: xtr.map(|it| it.rlocs.clone()).unwrap_or_default(),
                 mtu: xtr.map_or(0, |it| it.mtu),
-                has_0_2: true,
                 departures: self.crossing_with(site).filter_map(Tracked::departure).collect(),
                 arrivals: self
                     .crossing_with(site)
@@ -126,9 +122,7 @@ pub impl Fleet {
 
     /// The gateway that stands for another site in the VM's location.
     fn gateway_for(&self, vm: &Vm) -> Result<Name, String> {
-        if let Some(vm) =
-            vm.each_nic().find(|nic| nic.network != segue_api::Network::default_name())
-        {
+        if vm.network != segue_api::Network::default_name() {
             return Err(format!(
                 "{} is in network {}; only the default network spans sites",
                 vm.name, vm.network
@@ -136,7 +130,8 @@ pub impl Fleet {
         }
         let serves = |name: &&Name| {
             let all = &self.members[*name].node.vm_prefixes;
-            vm.each_nic().all(|nic| nic.prefixes().all(|own| all.iter().any(|it| it.covers(own))))
+            vm.prefixes()
+                .all(|own| all.iter().any(|it| it.contains(own.first()) && it.contains(own.last())))
         };
         self.xtrs().map(|(name, _)| name).find(serves).cloned().ok_or_else(|| {
             format!("no connected gateway has a [lisp] table and the addresses of {} in its vm_prefixes", vm.name)

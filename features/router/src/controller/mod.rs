@@ -168,7 +168,7 @@ impl Feature for Controller {
             }
             Happening::VmUpdated(vm) => fleet.is_router(&vm.name),
             Happening::Tick => fleet.are_routers_waiting(),
-            _ => false,
+            Happening::NetworkChanged(_) | Happening::VmEntered(_) | Happening::VmLeft(_) => false,
         };
         fleet.own_mut().is_dirty |= is_news;
     }

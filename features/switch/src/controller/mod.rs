@@ -126,7 +126,7 @@ impl Feature for Controller {
             Happening::NodeLeft(host) => {
                 fleet.mark_all_dirty(|ensemble, _| ensemble.host_left(host))
             }
-            Happening::NodeRemoved(_) | Happening::Declared(_) => {}
+            Happening::NodeRemoved(_) => {}
             Happening::Message(host, message) => {
                 if let Some(Ok(FromHost::Clone { network, report })) = message.read() {
                     fleet.clone_reported(host, network, report);
